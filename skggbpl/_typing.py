@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 
-# An `Array`, or a `Sharded` one, which only `skggbpl._shards` can look into.
+# An `Array`, or a `Sharded` one, which only `skggbpl._parallel.shards` can look into.
 Rows: TypeAlias = Any
 
 # One (size of the mode, rank) matrix a mode, samples first.

@@ -11,7 +11,7 @@ from scipy.io import savemat
 
 from examples.benchmarks import baselines, datasets, protocol
 from skggbpl._data.local import local_data
-from skggbpl._factorisation.budget import Budget
+from skggbpl._factorisation.budgets.budget import Budget
 from skggbpl._factorisation.problem import CPProblem
 
 from . import paper

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from skggbpl import SparseNMF
 from skggbpl._estimators.parameters import check_parameters
-from skggbpl._factorisation.budget import Budget
+from skggbpl._factorisation.budgets.budget import Budget
 
 from .helpers import SCOPES
 

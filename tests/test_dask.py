@@ -13,10 +13,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from skggbpl import DiagonalMetric
-from skggbpl._data import hosts
-from skggbpl._factorisation import selection
-from skggbpl._factorisation.budget import Budget
-from skggbpl._shards import PerShard, gather
+from skggbpl._factorisation.budgets import selection
+from skggbpl._factorisation.budgets.budget import Budget
+from skggbpl._parallel import hosts
+from skggbpl._parallel.shards import PerShard, gather
 
 from .helpers import (
     SCOPES,

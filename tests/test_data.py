@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from skggbpl import _threads
 from skggbpl._data.local import local_data
+from skggbpl._parallel import threads
 
 from .helpers import compose, estimator_for, hide, ignore_fit_warnings
 from .paper import khatri_rao
@@ -19,8 +19,8 @@ SHAPES = [(9, 7), (1, 5), (12, 20, 17), (3, 40, 2), (10, 1, 18), (9, 4, 3, 17), 
 
 @pytest.fixture(autouse=True)
 def split_even_small_work(monkeypatch):
-    monkeypatch.setattr(_threads, "_MIN_WORK", 1)
-    with _threads.team():
+    monkeypatch.setattr(threads, "_MIN_WORK", 1)
+    with threads.team():
         yield
 
 

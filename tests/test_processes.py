@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import skggbpl
-from skggbpl import _threads
+from skggbpl._parallel import threads
 
 from .helpers import estimator_for, noisy
 
@@ -57,8 +57,8 @@ def test_fits_in_workers(method):
 
 @pytest.mark.parametrize("user_api", ["blas", "openmp"])
 def test_thread_limits_are_obeyed(user_api):
-    with threadpool_limits(1, user_api), _threads.team():
-        workers = _threads.split(lambda rows: threading.get_ident(), 100, work=1e12)
+    with threadpool_limits(1, user_api), threads.team():
+        workers = threads.split(lambda rows: threading.get_ident(), 100, work=1e12)
     assert workers == [threading.get_ident()]
 
 

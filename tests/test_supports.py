@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear, nnls
 
-from skggbpl._factorisation.exact import RowProblems
+from skggbpl._factorisation.losses.quadratic import RowProblems
 
 
 def problems(rank, n_features, seed=0):

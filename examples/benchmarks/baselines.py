@@ -11,8 +11,8 @@ from collections import deque
 
 import numpy as np
 
-from skggbpl._factorisation import rowwise
-from skggbpl._factorisation.majorising import euclidean
+from skggbpl._factorisation.losses import rowwise
+from skggbpl._factorisation.steps.majorising import euclidean
 from skggbpl._solver.iteration import RHO, State
 
 GAMMA = 1.01

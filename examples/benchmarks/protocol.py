@@ -17,8 +17,8 @@ from skggbpl._estimators.parameters import check_parameters
 from skggbpl._factorisation.fit import states_from
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.settings import Given
+from skggbpl._parallel.threads import team
 from skggbpl._solver.clock import running_clock
-from skggbpl._threads import team
 
 from . import common, datasets
 from .baselines import BASELINES

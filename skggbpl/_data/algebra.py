@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from skggbpl._kernels import sums
-from skggbpl._threads import split
+from skggbpl._parallel.threads import split
 from skggbpl._typing import Array
 
 # Below this density, skipping zeros beats BLAS.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from skggbpl._data import algebra
-from skggbpl._shards import total
+from skggbpl._parallel.shards import total
 from skggbpl._typing import Array, Factors, Rows
 
 

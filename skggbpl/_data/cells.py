@@ -8,7 +8,7 @@ import numpy as np
 from skggbpl._data.base import without
 from skggbpl._kernels import aligned_copy
 from skggbpl._kernels import cells as kernels
-from skggbpl._threads import split
+from skggbpl._parallel.threads import split
 from skggbpl._typing import Array, Factors
 
 # Aligning a factor pays when each of its rows is fetched about this often.

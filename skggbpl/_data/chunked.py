@@ -12,9 +12,9 @@ from dask.base import get_scheduler
 
 from skggbpl._data.base import Data, LocalData
 from skggbpl._data.dense import DenseData
-from skggbpl._data.hosts import LocalHost
 from skggbpl._data.local import as_dense, float_type
-from skggbpl._shards import PerShard, apply, gather, total
+from skggbpl._parallel.hosts import LocalHost
+from skggbpl._parallel.shards import PerShard, apply, gather, total
 from skggbpl._typing import Array, Factors, Rows
 
 
@@ -91,7 +91,7 @@ def open_host(X: Any, read: Callable[[Any], Any]) -> LocalHost:
     client = getattr(get_scheduler(collections=[X]), "__self__", None)
     if not hasattr(client, "who_has"):
         return LocalHost(X, read)
-    from skggbpl._data.cluster import ClusterHost
+    from skggbpl._parallel.cluster import ClusterHost
 
     return ClusterHost(X, read, client)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from skggbpl._data.algebra import as_matrix_factors, khatri_rao
 from skggbpl._data.base import LocalData, in_float64, same
-from skggbpl._threads import split
+from skggbpl._parallel.threads import split
 from skggbpl._typing import Array, Factors
 
 # The residual is formed in tiles that stay in the cache.

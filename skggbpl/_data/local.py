@@ -11,7 +11,7 @@ from skggbpl._data.cells import Cells
 from skggbpl._data.dense import DenseData
 from skggbpl._data.incomplete import IncompleteData
 from skggbpl._data.sparse import SparseData
-from skggbpl._threads import split
+from skggbpl._parallel.threads import split
 from skggbpl._typing import Array
 
 _BATCH = 2**16

@@ -28,10 +28,10 @@ from skggbpl._factorisation.encoder import Tariff, encode
 from skggbpl._factorisation.fit import Model, close, factorise
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.settings import Given, Settings
+from skggbpl._parallel.threads import team
 from skggbpl._solver.clock import running_clock
 from skggbpl._solver.iteration import States
 from skggbpl._solver.metrics import Metric
-from skggbpl._threads import team
 from skggbpl._typing import Array
 
 T = TypeVar("T")

@@ -6,7 +6,7 @@ from skggbpl._checks import warn
 from skggbpl._data.base import Data
 from skggbpl._factorisation.fit import Model
 from skggbpl._factorisation.settings import Settings
-from skggbpl._shards import total
+from skggbpl._parallel.shards import total
 from skggbpl._typing import Array
 
 # The share of samples with an all-zero code that is worth a warning.

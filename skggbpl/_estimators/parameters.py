@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from skggbpl._checks import check_flag, check_number, check_option, one_each
-from skggbpl._factorisation.budget import SCOPES, Budget, group_size
+from skggbpl._factorisation.budgets.budget import SCOPES, Budget, group_size
 from skggbpl._factorisation.fit import METRICS
 from skggbpl._factorisation.settings import Settings
 from skggbpl._solver.driver import SOLVERS, Stopping

@@ -2,7 +2,7 @@
 
 import math
 
-from skggbpl._factorisation.budget import count_nonzeros
+from skggbpl._factorisation.budgets.budget import count_nonzeros
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._solver.iteration import States
 

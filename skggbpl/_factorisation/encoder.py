@@ -15,9 +15,9 @@ import numpy as np
 
 from skggbpl._data.algebra import inner
 from skggbpl._data.base import Data, in_float64
-from skggbpl._factorisation.budget import Budget
-from skggbpl._factorisation.exact import NEWCOMERS, RowProblems, recharge
-from skggbpl._shards import apply, gather, total
+from skggbpl._factorisation.budgets.budget import Budget
+from skggbpl._factorisation.losses.quadratic import NEWCOMERS, RowProblems, recharge
+from skggbpl._parallel.shards import apply, gather, total
 from skggbpl._typing import Array, Rows
 
 # How many plain rounds, and how many that search. Where each component has a price,

@@ -7,11 +7,12 @@ from typing import TypeAlias
 import numpy as np
 
 from skggbpl._data.base import Data
-from skggbpl._factorisation import encoder, initial, revival
-from skggbpl._factorisation.coordinate import MAX_BETA, CoordinateStepper
-from skggbpl._factorisation.majorising import MajorisingStepper, euclidean, row_sum
+from skggbpl._factorisation import encoder
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.settings import Given, Settings
+from skggbpl._factorisation.starts import initial, revival
+from skggbpl._factorisation.steps.coordinate import MAX_BETA, CoordinateStepper
+from skggbpl._factorisation.steps.majorising import MajorisingStepper, euclidean, row_sum
 from skggbpl._solver.clock import Clock
 from skggbpl._solver.driver import Run, drive
 from skggbpl._solver.iteration import Blocks, States, Stepper, iterate

@@ -8,8 +8,8 @@ import numpy as np
 
 from skggbpl._data import algebra
 from skggbpl._data.base import Data
-from skggbpl._factorisation.budget import Budget
-from skggbpl._shards import total
+from skggbpl._factorisation.budgets.budget import Budget
+from skggbpl._parallel.shards import total
 from skggbpl._solver.iteration import Blocks, State
 from skggbpl._solver.proximal import Linearisation
 from skggbpl._typing import Array, Factors, Rows

@@ -10,10 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from skggbpl._factorisation.budget import Budget, group_size
-from skggbpl._factorisation.coordinate import MAX_BETA, CoordinateStepper
+from skggbpl._factorisation.budgets.budget import Budget, group_size
 from skggbpl._factorisation.problem import CPProblem
-from skggbpl._factorisation.revival import balance, reseed
+from skggbpl._factorisation.starts.revival import balance, reseed
+from skggbpl._factorisation.steps.coordinate import MAX_BETA, CoordinateStepper
 from skggbpl._solver.iteration import Blocks, sweep
 
 _FREE_BETAS = (0.0, 0.0, 0.5, 0.5, 0.5)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from skggbpl._kernels import aligned_copy, steps
-from skggbpl._threads import split
+from skggbpl._parallel.threads import split
 from skggbpl._typing import Array
 
 

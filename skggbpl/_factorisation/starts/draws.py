@@ -3,7 +3,7 @@
 import numpy as np
 
 from skggbpl._data.base import Data
-from skggbpl._shards import apply, total
+from skggbpl._parallel.shards import apply, total
 from skggbpl._typing import Array, Factors, Rows
 
 _OVERSAMPLING, _POWER_ITERATIONS = 10, 2

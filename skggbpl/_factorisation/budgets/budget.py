@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skggbpl._factorisation import selection
+from skggbpl._factorisation.budgets import selection
 from skggbpl._kernels import selection as kernels
-from skggbpl._shards import PerShard, apply, gather, total
+from skggbpl._parallel.shards import PerShard, apply, gather, total
+from skggbpl._parallel.threads import split
 from skggbpl._solver.terms import project_nonnegative
-from skggbpl._threads import split
 from skggbpl._typing import Array, Rows
 
 SCOPES = ("factor", "component", "item")

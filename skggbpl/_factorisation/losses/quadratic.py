@@ -7,8 +7,8 @@ import numpy as np
 
 from skggbpl._data.base import Data, LocalData
 from skggbpl._kernels import supports
-from skggbpl._shards import apply
-from skggbpl._threads import split
+from skggbpl._parallel.shards import apply
+from skggbpl._parallel.threads import split
 from skggbpl._typing import Array, Factors, Rows
 
 Batches: TypeAlias = Iterator[tuple[slice, Array]]

@@ -17,7 +17,7 @@ import dask.core
 import dask.threaded
 from dask.optimization import cull
 
-from skggbpl._shards import PerShard, Sharded
+from skggbpl._parallel.shards import PerShard, Sharded
 
 T = TypeVar("T")
 

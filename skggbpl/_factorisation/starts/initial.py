@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from skggbpl._factorisation import encoder, revival, starts
+from skggbpl._factorisation import encoder
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.settings import Given, Settings
-from skggbpl._factorisation.warmup import warm_up
-from skggbpl._shards import apply
+from skggbpl._factorisation.starts import draws, revival
+from skggbpl._factorisation.starts.warmup import warm_up
+from skggbpl._parallel.shards import apply
 from skggbpl._solver.clock import Clock
 from skggbpl._solver.iteration import Blocks
 from skggbpl._typing import Array, Rows
@@ -21,20 +22,20 @@ def draw(
     if settings.init == "uniform":
         blocks = [
             budget.project(block, np.ones(rank))
-            for budget, block in zip(problem.budgets, starts.uniform(data, rank, rng), strict=True)
+            for budget, block in zip(problem.budgets, draws.uniform(data, rank, rng), strict=True)
         ]
         # With no ridge the problem has no scale of its own, so the start takes X's.
         # It stays small: at full size, the first steps cannot redraw its supports.
-        return blocks if any(problem.alphas) else starts.scaled_to(data, blocks, 0.1)
+        return blocks if any(problem.alphas) else draws.scaled_to(data, blocks, 0.1)
     if settings.init == "nndsvd":
-        blocks = revival.reseed(problem, starts.nndsvd(data, rank, rng), rng)
+        blocks = revival.reseed(problem, draws.nndsvd(data, rank, rng), rng)
     else:
         # The SVD shares a matrix's components out by strength, as chance does not. For a
         # tensor it is too rough to help, and a restart needs something new.
         if len(data.shape) == 2 and not is_restart:
-            blocks = starts.nndsvd(data, rank, rng)
+            blocks = draws.nndsvd(data, rank, rng)
         else:
-            blocks = starts.scaled_to(data, starts.uniform(data, rank, rng))
+            blocks = draws.scaled_to(data, draws.uniform(data, rank, rng))
         time_spent = settings.stopping.time_spent
         blocks = warm_up(problem, blocks, settings.gamma, rng, lambda: time_spent(clock()))
     return _feasible(problem, blocks)
@@ -44,7 +45,7 @@ def complete(problem: CPProblem, given: Given, rng: np.random.Generator) -> Bloc
     """Draw the features that are left open, and encode the samples if they are."""
     data, rank = problem.data, problem.budgets[0].shape[1]
     samples, *features = given.factors
-    drawn = starts.uniform(data, rank, rng)
+    drawn = draws.uniform(data, rank, rng)
     blocks: list[Rows] = [None, *(drawn[m] if f is None else f for m, f in enumerate(features, 1))]
     if samples is None:
         blocks[0], _ = encoder.calibrate(data, blocks[1:], problem.alphas[0], problem.budgets[0])

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from skggbpl._factorisation.problem import CPProblem
-from skggbpl._shards import apply
+from skggbpl._parallel.shards import apply
 from skggbpl._solver.iteration import Blocks
 from skggbpl._typing import Array
 

@@ -5,7 +5,7 @@ A group is each column of the scores or, if not `by_column`, all of them.
 
 import numpy as np
 
-from skggbpl._shards import Sharded, gather, total
+from skggbpl._parallel.shards import Sharded, gather, total
 from skggbpl._typing import Array, Rows
 
 # A round's histograms, and the candidates at the end, hold about this many numbers.

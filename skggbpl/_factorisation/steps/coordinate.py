@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from skggbpl._factorisation import rowwise
-from skggbpl._factorisation.exact import NEWCOMERS, RowProblems, recharge
+from skggbpl._factorisation.losses import rowwise
+from skggbpl._factorisation.losses.quadratic import NEWCOMERS, RowProblems, recharge
 from skggbpl._factorisation.problem import FactorBlock
-from skggbpl._shards import apply, total
+from skggbpl._parallel.shards import apply, total
 from skggbpl._solver.iteration import Step
 from skggbpl._typing import Array, Rows
 

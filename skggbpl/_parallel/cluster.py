@@ -14,7 +14,7 @@ from typing import Any
 
 import distributed
 
-from skggbpl._data.hosts import Job, LocalHost, Message, forget, reads_chunk
+from skggbpl._parallel.hosts import Job, LocalHost, Message, forget, reads_chunk
 
 _POLL_SECONDS = 0.5
 _WAIT_FOR_WORKER_SECONDS = 120

@@ -1,0 +1,1 @@
+"""What is minimised: its value, and the problem that it sets each row of a factor."""

@@ -1,0 +1,1 @@
+"""Where the solver begins, and new beginnings for components that are wasted."""

@@ -1,0 +1,1 @@
+"""Updates of one factor, one module for each family of metrics."""

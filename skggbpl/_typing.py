@@ -5,10 +5,12 @@ from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
 
+from skggbpl._parallel.shards import Sharded
+
 Array: TypeAlias = NDArray[Any]
 
-# An `Array`, or a `Sharded` one, which only `skggbpl._parallel.shards` can look into.
-Rows: TypeAlias = Any
+# A matrix with a row for each index of a mode. That of the samples may be on other machines.
+Rows: TypeAlias = Array | Sharded[Array]
 
 # One (size of the mode, rank) matrix a mode, samples first.
 Factors: TypeAlias = Sequence[Rows]

@@ -12,6 +12,7 @@ from scipy.io import savemat
 from examples.benchmarks import baselines, datasets, protocol
 from skggbpl._data.local import local_data
 from skggbpl._factorisation.budgets.budget import Budget
+from skggbpl._factorisation.losses.frobenius import Frobenius
 from skggbpl._factorisation.problem import CPProblem
 
 from . import paper
@@ -55,7 +56,7 @@ def test_baselines_stay_feasible_and_keep_up_with_palm(X, name):
     rng = np.random.default_rng(0)
     budgets = [Budget("factor", int(0.6 * n * 4), (n, 4)) for n in X.shape]
     start = [budget.project(rng.random(budget.shape), np.ones(4)) for budget in budgets]
-    problem = CPProblem(local_data(X, X.shape[1:], False), budgets, [1.0] * X.ndim)
+    problem = CPProblem(Frobenius(local_data(X, X.shape[1:], False)), budgets, [1.0] * X.ndim)
     palm = paper.iterates(
         X, start, [b.limit for b in budgets], alpha=1, metric="euclidean", inertial=False
     )

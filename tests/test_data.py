@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
+from skggbpl._data.base import without
 from skggbpl._data.local import local_data
 from skggbpl._parallel import threads
 
@@ -36,11 +37,11 @@ def test_products_follow_changing_factors(shape, store, hidden):
     for mode in itertools.chain(in_turn, rng.integers(len(shape), size=6)):
         model = compose(factors)
         filled = np.moveaxis(np.where(np.isnan(X), model, X), mode, 0)
-        others = khatri_rao(factors[:mode] + factors[mode + 1 :])
+        others = khatri_rao(without(factors, mode))
         assert_allclose(
             data.filled_mttkrp(factors, mode), filled.reshape(shape[mode], -1) @ others, atol=1e-12
         )
-        assert_allclose(data.gram(factors, skip=mode), others.T @ others)
+        assert_allclose(data.gram(without(factors, mode)), others.T @ others)
         assert_allclose(data.squared_error(factors), np.nansum((X - model) ** 2))
         assert_allclose(data.exact_squared_error(factors), np.nansum((X - model) ** 2))
         factors[mode] = rng.random((shape[mode], 3))
@@ -52,7 +53,7 @@ def test_three_modes_take_one_and_a_half_passes(monkeypatch):
     monkeypatch.setattr(data, "_contract", lambda w: passes.append(1) or contract(w))
     factors = [np.ones((20, 2)) for _ in range(3)]
     for mode in [0, 1, 2] * 4:
-        factors[mode] = data.mttkrp(factors, mode) / 400
+        factors[mode] = data.mttkrp(without(factors, mode), mode) / 400
     assert len(passes) == 6
 
 

@@ -7,13 +7,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear, nnls
 
-from skggbpl._factorisation.losses.quadratic import RowProblems
+from skggbpl._factorisation.losses.quadratic import QuadraticRows
 
 
 def problems(rank, n_features, seed=0):
     rng = np.random.default_rng(seed)
     H, X = rng.random((rank, n_features)) ** 3, rng.random((30, n_features))
-    return X, H, RowProblems.sharing(X @ H.T, H @ H.T)
+    return X, H, QuadraticRows(X @ H.T, H @ H.T)
 
 
 def losses(X, codes, H):
@@ -34,7 +34,7 @@ def test_solve_is_nonnegative_least_squares(rank, n_features, start):
 def test_duplicate_and_empty_components_are_left_out():
     X, H, _ = problems(4, 10)
     padded = np.vstack([H, H, np.zeros((1, 10))])
-    codes = RowProblems.sharing(X @ padded.T, padded @ padded.T).solve(np.zeros((30, 9)), 90)
+    codes = QuadraticRows(X @ padded.T, padded @ padded.T).solve(np.zeros((30, 9)), 90)
     assert_allclose(losses(X, codes, padded), [nnls(H.T, x)[1] ** 2 / 2 for x in X])
 
 
@@ -47,7 +47,7 @@ def test_prices_add_up_to_what_the_code_explains():
 
 def test_orthogonal_components_are_worth_their_own_gain():
     target, curvature = np.array([[3.0, 0.0, 1.0, 2.0]]), np.array([1.0, 1.0, 2.0, 4.0])
-    rows = RowProblems.sharing(target, np.diag(curvature))
+    rows = QuadraticRows(target, np.diag(curvature))
     worth = rows.appraise(np.zeros((1, 4)), 4, np.array([1.0, 5.0, 0.1, 2.0]))
     assert_allclose(worth, target**2 / (2 * curvature))
 

@@ -27,15 +27,16 @@ class Block:
 
     def __init__(self, problem, blocks, index):
         self.view = problem.restrict(blocks, index)
-        self.lipschitz = float(euclidean(self.view.hessian)[0]) + 1e-10
+        self.hessian = self.view.quadratic(blocks[index]).hessian
+        self.lipschitz = float(euclidean(self.hessian)[0]) + 1e-10
 
     def step(self, point, centre=None):
         """From `centre`, by default the point itself, along the gradient at `point`."""
-        weights = np.full(len(self.view.hessian), GAMMA * self.lipschitz)
-        target = self.view.target(point)
+        weights = np.full(len(self.hessian), GAMMA * self.lipschitz)
+        target = self.view.quadratic(point).target
         if centre is not None:
             target = target + weights * (centre - point)
-        new = rowwise.gradient_step(point, target, self.view.hessian, 1 / weights)
+        new = rowwise.gradient_step(point, target, self.hessian, 1 / weights)
         return self.view.term.project(new, weights)
 
 

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from skggbpl._estimators.containers import opened
 from skggbpl._estimators.parameters import check_parameters
 from skggbpl._factorisation.fit import states_from
+from skggbpl._factorisation.losses.frobenius import Frobenius
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.settings import Given
 from skggbpl._parallel.threads import team
@@ -75,7 +76,7 @@ class Experiment:
         rng, rows = np.random.default_rng(seed), []
         start = [b.project(rng.random(b.shape), np.ones(self.rank)) for b in settings.budgets]
         with team(), opened(self.X, self.X.shape[1:], False) as data, running_clock() as clock:
-            problem = CPProblem(data, settings.budgets, settings.alphas)
+            problem = CPProblem(Frobenius(data), settings.budgets, settings.alphas)
             if method in BASELINES:
                 states = BASELINES[method](problem, start)
             else:  # the default includes its own start

@@ -1,16 +1,24 @@
-"""What the factorisation asks of X."""
+"""What the factorisation asks of X.
+
+`factors` holds a factor for every mode, `others` for all but the mode in question, and
+`features` for all but the samples'.
+"""
 
 import functools
 import operator
+import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from skggbpl._data import algebra
-from skggbpl._parallel.shards import total
+from skggbpl._parallel.shards import Sharded, local, total
 from skggbpl._typing import Array, Factors, Rows
+
+T = TypeVar("T")
+R = TypeVar("R", bound=Rows)
 
 
 def same(these: Factors, those: Factors) -> bool:
@@ -18,12 +26,15 @@ def same(these: Factors, those: Factors) -> bool:
     return len(these) == len(those) and all(map(operator.is_, these, those))
 
 
-def without(factors: Factors, mode: int) -> list[Rows]:
-    return [*factors[:mode], *factors[mode + 1 :]]
+def without(items: Sequence[T], mode: int) -> list[T]:
+    return [*items[:mode], *items[mode + 1 :]]
 
 
-class Data(ABC):
-    """A tensor X. It remembers its latest products, so it serves one call only."""
+class Data(ABC, Generic[R]):
+    """A tensor X, whose factors are of the type R.
+
+    It remembers its latest products, so it serves one call only.
+    """
 
     complete = True  # whether every cell is observed
 
@@ -33,28 +44,28 @@ class Data(ABC):
         self.shape, self.dtype = shape, dtype
         self.squared_norm = squared_norm
         self.n_nonzero = n_nonzero
-        self._grams: dict[int, tuple[Rows, Array]] = {}
-        self._products: dict[int, tuple[Factors, Rows]] = {}
+        self._grams: dict[int, tuple[weakref.ref[R], Array]] = {}
+        self._products: dict[int, tuple[Sequence[R], R]] = {}
 
     @abstractmethod
-    def _mttkrp(self, factors: Factors, mode: int) -> Rows: ...
+    def _mttkrp(self, others: Sequence[R], mode: int) -> R: ...
 
     @abstractmethod
-    def exact_squared_error(self, factors: Factors) -> float:
+    def exact_squared_error(self, factors: Sequence[R]) -> float:
         """|X - model|^2 over the observed cells, in float64 throughout."""
 
     @abstractmethod
-    def sample_targets(self, factors: Factors) -> Rows:
-        """The sample mode's MTTKRP in float64, which `factors` must be too."""
+    def sample_targets(self, features: Sequence[Array]) -> R:
+        """The sample mode's MTTKRP in float64, which `features` must be too."""
 
     @property
-    def shards(self) -> Any:
-        """What `apply` and `gather` turn into the in-memory `Data` of each shard."""
-        return self
+    @abstractmethod
+    def shards(self) -> "LocalData | Sharded[LocalData]":
+        """The part of X that each shard holds."""
 
     @property
-    def sample_ranges(self) -> Any:
-        """What `apply` turns into the range of samples that each shard holds."""
+    def sample_ranges(self) -> range | Sharded[range]:
+        """The samples that each shard holds."""
         return range(self.shape[0])
 
     def scatter(self, sample_factor: Array) -> Rows:
@@ -65,41 +76,41 @@ class Data(ABC):
         """Which indices of a mode other than the first have any observed cell."""
         return np.ones(self.shape[mode], bool)
 
-    def mttkrp(self, factors: Factors, mode: int) -> Rows:
+    def mttkrp(self, others: Sequence[R], mode: int) -> R:
         """X, unfolded along `mode`, times the other factors' Khatri-Rao product.
 
         Missing cells count as 0.
         """
-        others = without(factors, mode)
         if mode not in self._products or not same(self._products[mode][0], others):
             self._products.pop(mode, None)
-            self._products[mode] = others, self._mttkrp(factors, mode)
+            self._products[mode] = list(others), self._mttkrp(others, mode)
         return self._products[mode][1]
 
-    def filled_mttkrp(self, factors: Factors, mode: int) -> Rows:
+    def filled_mttkrp(self, factors: Sequence[R], mode: int) -> R:
         """As `mttkrp`, with missing cells taking the model's values."""
-        return self.mttkrp(factors, mode)
+        return self.mttkrp(without(factors, mode), mode)
 
-    def factor_gram(self, factor: Rows, mode: int) -> Array:
-        if mode not in self._grams or self._grams[mode][0] is not factor:
-            self._grams[mode] = factor, total(algebra.gram, factor)
-        return self._grams[mode][1]
+    def factor_gram(self, factor: R) -> Array:
+        key, grams = id(factor), self._grams
+        if key not in grams:
+            gram = total(algebra.gram, factor)
+            grams[key] = weakref.ref(factor, lambda _: grams.pop(key)), gram
+        return grams[key][1]
 
-    def gram(self, factors: Factors, skip: int | None = None) -> Array:
-        """The elementwise product of the factors' Gram matrices, in float64."""
-        grams = [self.factor_gram(f, m) for m, f in enumerate(factors) if m != skip]
-        return functools.reduce(np.multiply, grams)
+    def gram(self, factors: Sequence[R]) -> Array:
+        """The elementwise product of these factors' Gram matrices, in float64."""
+        return functools.reduce(np.multiply, map(self.factor_gram, factors))
 
-    def overlap(self, factors: Factors) -> float:
-        """<X, model>, free of charge just after a step on the last mode."""
-        last = len(factors) - 1
-        return algebra.inner(factors[last], self.mttkrp(factors, last))
+    def overlap(self, factors: Sequence[R]) -> float:
+        """<X, model>, which needs no pass over X just after a step on the last mode."""
+        product = self.mttkrp(factors[:-1], len(factors) - 1)
+        return algebra.inner(local(factors[-1]), local(product))
 
-    def model_squared_norm(self, factors: Factors) -> float:
+    def model_squared_norm(self, factors: Sequence[R]) -> float:
         """|model|^2 over the observed cells."""
         return float(self.gram(factors).sum())
 
-    def squared_error(self, factors: Factors) -> float:
+    def squared_error(self, factors: Sequence[R]) -> float:
         """|X - model|^2, from products at hand unless they cancel too far."""
         error = self.squared_norm - 2 * self.overlap(factors)
         error += self.model_squared_norm(factors)
@@ -108,13 +119,17 @@ class Data(ABC):
         return self.exact_squared_error(factors)
 
 
-class LocalData(Data):
+class LocalData(Data[Array]):
     """Data in this process's memory."""
 
-    def sample_grams(self, factors: Factors) -> Iterator[tuple[slice, Array]]:
+    @property
+    def shards(self) -> "LocalData":
+        return self
+
+    def sample_grams(self, features: Sequence[Array]) -> Iterator[tuple[slice, Array]]:
         """Batches of samples, with one Gram matrix for all, or one for each."""
-        yield slice(0, self.shape[0]), self.gram(factors, skip=0)[None]
+        yield slice(0, self.shape[0]), self.gram(features)[None]
 
 
-def in_float64(factors: Factors) -> list[Array]:
+def in_float64(factors: Sequence[Array]) -> list[Array]:
     return [factor.astype(float, copy=False) for factor in factors]

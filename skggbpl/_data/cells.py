@@ -9,7 +9,7 @@ from skggbpl._data.base import without
 from skggbpl._kernels import aligned_copy
 from skggbpl._kernels import cells as kernels
 from skggbpl._parallel.threads import split
-from skggbpl._typing import Array, Factors
+from skggbpl._typing import Array
 
 # Aligning a factor pays when each of its rows is fetched about this often.
 _REUSE = 50
@@ -42,44 +42,44 @@ class Cells:
     def counts(self, mode: int) -> Array:
         return np.bincount(self._coords[mode], minlength=self.shape[mode])
 
-    def mttkrp(self, factors: Factors, mode: int) -> Array:
+    def mttkrp(self, others: Sequence[Array], mode: int) -> Array:
         """Of the tensor that holds the values at the cells, and 0 elsewhere."""
-        run = self._runner(kernels.mttkrp, factors, mode)
-        rank, dtype = factors[mode - 1].shape[1], factors[mode - 1].dtype
+        run = self._runner(kernels.mttkrp, others, mode)
+        rank, dtype = others[0].shape[1], others[0].dtype
         values = self._for(mode).values.astype(dtype, copy=False)
         out = np.empty((self.shape[mode], rank), dtype)
         split(lambda s: run(s, values, out[s]), len(out), 4 * self.count * rank)
         return out
 
-    def model_mttkrp(self, factors: Factors, mode: int) -> Array:
+    def model_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         """Of the tensor that holds the model at the cells, and 0 elsewhere."""
-        run = self._runner(kernels.model_mttkrp, factors, mode)
+        run = self._runner(kernels.model_mttkrp, without(factors, mode), mode)
         own, out = factors[mode], np.empty_like(factors[mode])
         split(lambda s: run(s, own[s], out[s]), len(own), 8 * self.count * own.shape[1])
         return out
 
-    def model(self, factors: Factors) -> Array:
+    def model(self, factors: Sequence[Array]) -> Array:
         """The model's value at each cell."""
-        run = self._runner(kernels.model, factors, 0)
+        run = self._runner(kernels.model, factors[1:], 0)
         own, out = factors[0], np.empty(self.count, factors[0].dtype)
         split(lambda s: run(s, own[s], out), len(own), 4 * self.count * own.shape[1])
         return out
 
-    def sample_grams(self, factors: Factors, rows: slice) -> Array:
-        """Each sample's Gram matrix over its cells. `factors` must be float64."""
-        run = self._runner(kernels.grams, factors, 0)
-        rank = factors[-1].shape[1]
+    def sample_grams(self, features: Sequence[Array], rows: slice) -> Array:
+        """Each sample's Gram matrix over its cells. `features` must be float64."""
+        run = self._runner(kernels.grams, features, 0)
+        rank = features[0].shape[1]
         out = np.zeros((rows.stop - rows.start, rank, rank))
         work = self.count * rank**2 * len(out) / self.shape[0]
         split(lambda s: run(slice(rows.start + s.start, None), out[s]), len(out), work)
         return out
 
     def _runner(
-        self, kernel: Callable[..., None], factors: Factors, mode: int
+        self, kernel: Callable[..., None], others: Sequence[Array], mode: int
     ) -> Callable[..., None]:
         """`run(rows, *rest)` calls the kernel on rows of the mode, from any thread."""
         arranged = self._for(mode)
-        *middle, leaf = without(factors, mode)
+        *middle, leaf = others
         stack = np.concatenate(middle) if len(middle) > 1 else (middle or [leaf])[0]
         reused = self.count > _REUSE * (len(leaf) + len(stack))
         if reused:

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,11 @@ from skggbpl._data.base import Data, LocalData
 from skggbpl._data.dense import DenseData
 from skggbpl._data.local import as_dense, float_type
 from skggbpl._parallel.hosts import LocalHost
-from skggbpl._parallel.shards import PerShard, apply, gather, total
+from skggbpl._parallel.shards import PerShard, Sharded, apply, gather, total
 from skggbpl._typing import Array, Factors, Rows
 
 
-class ChunkedData(Data):
+class ChunkedData(Data[Rows]):
     """Each product reads the chunks anew, so X is held only if the user persisted it."""
 
     def __init__(self, X: Any, sample_shape: tuple[int, ...], host: LocalHost) -> None:
@@ -32,25 +32,23 @@ class ChunkedData(Data):
         self._ranges = list(itertools.starmap(range, itertools.pairwise(ends)))
 
     @property
-    def shards(self) -> Any:
+    def shards(self) -> Sharded[LocalData]:
         return self._host.chunks
 
     @property
-    def sample_ranges(self) -> Any:
+    def sample_ranges(self) -> Sharded[range]:
         return self._host.apply(_unchanged, [PerShard(self._ranges)])
 
     def scatter(self, sample_factor: Array) -> Rows:
         parts = [sample_factor[rows.start : rows.stop] for rows in self._ranges]
         return self._host.apply(np.copy, [PerShard(parts)])
 
-    def _mttkrp(self, factors: Factors, mode: int) -> Rows:
-        # The factor of the mode itself is not needed, and need not travel.
-        others = [None if m == mode else factor for m, factor in enumerate(factors)]
+    def _mttkrp(self, others: Factors, mode: int) -> Rows:
         return self._on_chunks(total if mode else apply, "mttkrp", others, mode)
 
     def filled_mttkrp(self, factors: Factors, mode: int) -> Rows:
         if self.complete:
-            return self.mttkrp(factors, mode)
+            return super().filled_mttkrp(factors, mode)
         return self._on_chunks(total if mode else apply, "filled_mttkrp", factors, mode)
 
     def model_squared_norm(self, factors: Factors) -> float:
@@ -66,8 +64,8 @@ class ChunkedData(Data):
     def exact_squared_error(self, factors: Factors) -> float:
         return self._on_chunks(total, "exact_squared_error", factors)
 
-    def sample_targets(self, factors: Factors) -> Rows:
-        return self._on_chunks(apply, "sample_targets", factors)
+    def sample_targets(self, features: Sequence[Array]) -> Rows:
+        return self._on_chunks(apply, "sample_targets", features)
 
     def _on_chunks(self, run: Callable[..., Any], method: str, factors: Factors, *args: Any) -> Any:
         return run(_call, method, self.shards, factors[0], factors[1:], *args)
@@ -105,8 +103,8 @@ def _summary(chunk: LocalData) -> tuple[float, int, bool, bool]:
     return (chunk.squared_norm, chunk.n_nonzero, chunk.complete, isinstance(chunk, DenseData))
 
 
-def _call(method: str, chunk: LocalData, samples: Array, features: Factors, *args: Any) -> Any:
-    return getattr(chunk, method)([samples, *features], *args)
+def _call(method: str, chunk: LocalData, first: Array, rest: Sequence[Array], *args: Any) -> Any:
+    return getattr(chunk, method)([first, *rest], *args)
 
 
 def _unchanged(value: Any) -> Any:

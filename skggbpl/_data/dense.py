@@ -9,7 +9,7 @@ import numpy as np
 from skggbpl._data.algebra import as_matrix_factors, khatri_rao
 from skggbpl._data.base import LocalData, in_float64, same
 from skggbpl._parallel.threads import split
-from skggbpl._typing import Array, Factors
+from skggbpl._typing import Array
 
 # The residual is formed in tiles that stay in the cache.
 _TILE = 256
@@ -29,17 +29,18 @@ class DenseData(LocalData):
         super().__init__(array.shape, array.dtype, squared_norm, n_nonzero)
         self._array = array
         self._run = range(0)
-        self._contracted: Factors = []
+        self._contracted: Sequence[Array] = []
         self._buffer = np.empty(0, array.dtype)
 
-    def _mttkrp(self, factors: Factors, mode: int) -> Array:
-        rank = factors[mode - 1].shape[1]
-        held = [factors[m] for m in self._run]
-        if not held or mode in self._run or not same(held, self._contracted):
+    def _mttkrp(self, others: Sequence[Array], mode: int) -> Array:
+        rank = others[0].shape[1]
+        factors = {m + (m >= mode): factor for m, factor in enumerate(others)}
+        held = [] if mode in self._run else [factors[m] for m in self._run]
+        if not held or not same(held, self._contracted):
             self._run = _best_run(self.shape, mode, rank)
             self._contracted = [factors[m] for m in self._run]
             self._partial = self._contract(khatri_rao(self._contracted))
-        remaining = [m for m in range(len(factors)) if m not in self._run]
+        remaining = [m for m in factors if m not in self._run]
         before = [factors[m] for m in remaining if m < mode]
         after = [factors[m] for m in remaining if m > mode]
         return _finish(self._partial, before, self.shape[mode], after)
@@ -71,7 +72,7 @@ class DenseData(LocalData):
         split(of_slice, length, X.size * rank, even=True)
         return partial
 
-    def exact_squared_error(self, factors: Factors) -> float:
+    def exact_squared_error(self, factors: Sequence[Array]) -> float:
         left, right = as_matrix_factors(in_float64(factors))
         X = self._array.reshape(len(left), len(right))
 
@@ -87,12 +88,12 @@ class DenseData(LocalData):
 
         return sum(split(of_rows, len(left), X.size * left.shape[1], even=True))
 
-    def sample_targets(self, factors: Factors) -> Array:
+    def sample_targets(self, features: Sequence[Array]) -> Array:
         if self.dtype == np.float64:
-            return self.mttkrp(factors, 0)
+            return self.mttkrp(features, 0)
         size = max(_BATCH // math.prod(self.shape[1:]), 16)
         batches = (self._array[i : i + size] for i in range(0, self.shape[0], size))
-        return np.concatenate([DenseData(b.astype(float)).mttkrp(factors, 0) for b in batches])
+        return np.concatenate([DenseData(b.astype(float)).mttkrp(features, 0) for b in batches])
 
 
 def _best_run(shape: tuple[int, ...], mode: int, rank: int) -> range:

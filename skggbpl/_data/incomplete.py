@@ -1,14 +1,14 @@
 """A tensor with missing cells."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from skggbpl._data.algebra import inner
 from skggbpl._data.base import LocalData, in_float64, same, without
 from skggbpl._data.cells import Cells
-from skggbpl._typing import Array, Factors
+from skggbpl._typing import Array
 
 # The most entries of samples' Gram matrices that are held at once.
 _BATCH = 2**23
@@ -28,54 +28,54 @@ class IncompleteData(LocalData):
     def __init__(self, zeroed: LocalData, cells: Cells, lists_missing: bool) -> None:
         super().__init__(zeroed.shape, zeroed.dtype, zeroed.squared_norm, zeroed.n_nonzero)
         self._zeroed, self._cells, self._lists_missing = zeroed, cells, lists_missing
-        self._listed: tuple[int, Factors, Array] = 0, [], np.empty(0)
-        self._batch: tuple[slice, Factors, Array] = slice(0), [], np.empty(0)
+        self._listed: tuple[int, Sequence[Array], Array] = 0, [], np.empty(0)
+        self._batch: tuple[slice, Sequence[Array], Array] = slice(0), [], np.empty(0)
 
-    def _mttkrp(self, factors: Factors, mode: int) -> Array:
-        return self._zeroed.mttkrp(factors, mode)
+    def _mttkrp(self, others: Sequence[Array], mode: int) -> Array:
+        return self._zeroed.mttkrp(others, mode)
 
     def observed(self, mode: int) -> Array:
         none = math.prod(without(self.shape, mode)) if self._lists_missing else 0
         return self._cells.counts(mode) != none
 
-    def filled_mttkrp(self, factors: Factors, mode: int) -> Array:
-        fill = self._listed_mttkrp(factors, mode)
+    def filled_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        fill, others = self._listed_mttkrp(factors, mode), without(factors, mode)
         if not self._lists_missing:
-            fill = factors[mode] @ self.gram(factors, mode).astype(self.dtype) - fill
-        return fill + self.mttkrp(factors, mode)
+            fill = factors[mode] @ self.gram(others).astype(self.dtype) - fill
+        return fill + self.mttkrp(others, mode)
 
-    def _listed_mttkrp(self, factors: Factors, mode: int) -> Array:
+    def _listed_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         """Of the model at the listed cells. The objective's serves the next step too."""
         if mode != self._listed[0] or not same(factors, self._listed[1]):
             self._listed = mode, list(factors), self._cells.model_mttkrp(factors, mode)
         return self._listed[2]
 
-    def model_squared_norm(self, factors: Factors) -> float:
+    def model_squared_norm(self, factors: Sequence[Array]) -> float:
         listed = inner(factors[0], self._listed_mttkrp(factors, 0))
         if self._lists_missing:
             return super().model_squared_norm(factors) - listed
         return listed
 
-    def exact_squared_error(self, factors: Factors) -> float:
+    def exact_squared_error(self, factors: Sequence[Array]) -> float:
         factors = in_float64(factors)
         missing = super().model_squared_norm(factors) - self.model_squared_norm(factors)
         return max(self._zeroed.exact_squared_error(factors) - missing, 0.0)
 
-    def sample_targets(self, factors: Factors) -> Array:
-        return self._zeroed.sample_targets(factors)
+    def sample_targets(self, features: Sequence[Array]) -> Array:
+        return self._zeroed.sample_targets(features)
 
-    def sample_grams(self, factors: Factors) -> Iterator[tuple[slice, Array]]:
-        n_samples, size = self.shape[0], max(_BATCH // factors[-1].shape[1] ** 2, 1)
+    def sample_grams(self, features: Sequence[Array]) -> Iterator[tuple[slice, Array]]:
+        n_samples, size = self.shape[0], max(_BATCH // features[0].shape[1] ** 2, 1)
         for first in range(0, n_samples, size):
             rows = slice(first, min(first + size, n_samples))
             # The encoder asks several times, and one batch is often all there is.
-            if rows != self._batch[0] or not same(factors[1:], self._batch[1]):
-                self._batch = rows, factors[1:], self._observed_grams(factors, rows)
+            if rows != self._batch[0] or not same(features, self._batch[1]):
+                self._batch = rows, features, self._observed_grams(features, rows)
             yield rows, self._batch[2]
 
-    def _observed_grams(self, factors: Factors, rows: slice) -> Array:
-        grams = self._cells.sample_grams(factors, rows)
-        full = self.gram(factors, skip=0)
+    def _observed_grams(self, features: Sequence[Array], rows: slice) -> Array:
+        grams = self._cells.sample_grams(features, rows)
+        full = self.gram(features)
         if self._lists_missing:
             np.subtract(full, grams, out=grams)
             grams[grams <= 1e-12 * full] = 0  # rounding

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from skggbpl._data.algebra import inner
 from skggbpl._data.base import LocalData, in_float64
 from skggbpl._data.cells import Cells
-from skggbpl._typing import Array, Factors
+from skggbpl._typing import Array
 
 
 class SparseData(LocalData):
@@ -15,14 +15,14 @@ class SparseData(LocalData):
         super().__init__(shape, values.dtype, squared_norm, len(values))
         self._cells = Cells(shape, coords, values)
 
-    def _mttkrp(self, factors: Factors, mode: int) -> Array:
-        return self._cells.mttkrp(factors, mode)
+    def _mttkrp(self, others: Sequence[Array], mode: int) -> Array:
+        return self._cells.mttkrp(others, mode)
 
-    def exact_squared_error(self, factors: Factors) -> float:
+    def exact_squared_error(self, factors: Sequence[Array]) -> float:
         factors = in_float64(factors)
-        overlap = inner(factors[0], self.sample_targets(factors))
+        overlap = inner(factors[0], self.sample_targets(factors[1:]))
         error = self.squared_norm - 2 * overlap + self.model_squared_norm(factors)
         return max(error, 0.0)
 
-    def sample_targets(self, factors: Factors) -> Array:
-        return self.mttkrp(factors, 0)
+    def sample_targets(self, features: Sequence[Array]) -> Array:
+        return self.mttkrp(features, 0)

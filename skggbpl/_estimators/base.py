@@ -26,8 +26,10 @@ from skggbpl._estimators.parameters import check_parameters
 from skggbpl._estimators.progress import with_progress_bar
 from skggbpl._factorisation.encoder import Tariff, encode
 from skggbpl._factorisation.fit import Model, close, factorise
+from skggbpl._factorisation.losses.frobenius import Frobenius
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.settings import Given, Settings
+from skggbpl._parallel.shards import local
 from skggbpl._parallel.threads import team
 from skggbpl._solver.clock import running_clock
 from skggbpl._solver.iteration import States
@@ -169,9 +171,9 @@ class SparseFactorisation(
         """
         X, features = self._check_samples(X), in_float64(self._features)
         with team(), opened(X, _shape_of(features), self.allow_negative) as data:
-            codes = encode(data, features, self._tariff)
-            error = data.exact_squared_error([codes, *features])
-        return 1 - error / (data.squared_norm or 1)
+            loss = Frobenius(data)
+            value = loss.exact_value([encode(loss, features, self._tariff), *features])
+        return 1 - value / (loss.null_value or 1 / 2)
 
     def top_features(
         self, n: int = 10, feature_names: ArrayLike | None = None
@@ -259,7 +261,7 @@ class SparseFactorisation(
                 check_scale(data)
                 validate_data(self, X, skip_check_array=True, ensure_2d=False)
                 self.n_features_in_, self._input_shape = (math.prod(shape[1:]), array.shape[1:])
-                model, run = factorise(data, settings, given, rng, clock, watch)
+                model, run = factorise(Frobenius(data), settings, given, rng, clock, watch)
                 self.__dict__.update(self._attributes(model))
                 self.history_, self.stop_reason_ = run.history, run.stop_reason
                 self.n_iter_ = len(run.history["objective"])
@@ -319,12 +321,12 @@ class SparseFactorisation(
         return check_given(factors, fixed_components, fixed_modes, settings)
 
     def _attributes(self, model: Model) -> dict[str, Any]:
-        codes, *features = model.factors
+        codes, features = model.factors[0], [local(factor) for factor in model.factors[1:]]
         return {
             **self._factor_attributes(codes if isinstance(codes, np.ndarray) else None, features),
             "n_components_": len(model.shares),
             "component_shares_": model.shares,
-            "reconstruction_err_": math.sqrt(model.squared_error),
+            "reconstruction_err_": math.sqrt(2 * model.loss),
             "relative_error_": model.relative_error,
             "objective_": model.objective,
             "_tariff": model.tariff,
@@ -360,7 +362,7 @@ def _shape_of(features: Sequence[Array]) -> tuple[int, ...]:
 
 def _encode(features: list[Array], tariff: Tariff, allow_negative: bool, X: Any) -> Array:
     with opened(X, _shape_of(features), allow_negative) as data:
-        return encode(data, features, tariff)
+        return local(encode(Frobenius(data), features, tariff))
 
 
 def _decode(features: list[Array], shape: tuple[int, ...], codes: Any) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 
 from skggbpl._data.base import Data
 from skggbpl._data.local import is_sparse, local_data
+from skggbpl._typing import Rows
 
 
 def is_dask(X: Any) -> bool:
@@ -93,7 +94,7 @@ def _is_numeric(frame: Any, position: int, dtype: Any) -> bool:
 
 
 @contextmanager
-def opened(X: Any, sample_shape: tuple[int, ...], allow_negative: bool) -> Iterator[Data]:
+def opened(X: Any, sample_shape: tuple[int, ...], allow_negative: bool) -> Iterator[Data[Any]]:
     """X as `Data`, once its values have been checked."""
     if not is_dask(X):
         yield local_data(X, sample_shape, allow_negative, compact=True)
@@ -105,7 +106,7 @@ def opened(X: Any, sample_shape: tuple[int, ...], allow_negative: bool) -> Itera
         yield ChunkedData(X, sample_shape, host)
 
 
-def check_scale(data: Data) -> None:
+def check_scale(data: Data[Rows]) -> None:
     """Products of the factors reach about the square of X's norm."""
     limit = 1e42 if data.dtype == np.float32 else 1e200
     if data.n_nonzero and not 1 / limit < data.squared_norm < limit:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skggbpl._factorisation.problem import Held
+from skggbpl._factorisation.losses.base import Held
 from skggbpl._factorisation.settings import Given, Settings
 from skggbpl._solver.metrics import MatrixMetric
 from skggbpl._typing import Array

@@ -7,7 +7,7 @@ from skggbpl._data.base import Data
 from skggbpl._factorisation.fit import Model
 from skggbpl._factorisation.settings import Settings
 from skggbpl._parallel.shards import total
-from skggbpl._typing import Array
+from skggbpl._typing import Array, Rows
 
 # The share of samples with an all-zero code that is worth a warning.
 _MANY = 0.1
@@ -17,7 +17,7 @@ class DegenerateFitWarning(UserWarning):
     """A fit left components empty, or many samples with an all-zero code."""
 
 
-def warn_if_degenerate(data: Data, model: Model, settings: Settings) -> None:
+def warn_if_degenerate(data: Data[Rows], model: Model, settings: Settings) -> None:
     if not data.squared_norm:
         message = "X has no nonzero value, so the model is empty. Check X."
     elif findings := _findings(data, model):
@@ -27,7 +27,7 @@ def warn_if_degenerate(data: Data, model: Model, settings: Settings) -> None:
     warn(message, DegenerateFitWarning)
 
 
-def _findings(data: Data, model: Model) -> list[str]:
+def _findings(data: Data[Rows], model: Model) -> list[str]:
     rank, n_samples = len(model.shares), data.shape[0]
     if model.relative_error > 1 - 1e-6:
         return [f"The model is empty: its {rank} components explain nothing of X"]
@@ -37,7 +37,7 @@ def _findings(data: Data, model: Model) -> list[str]:
     codes = model.factors[0]
     if total(_count_uncoded, codes, 1.0) > _MANY * n_samples:
         # A sample with nothing in it has no better code than 0.
-        ones = [None, *(np.ones((n, 1), data.dtype) for n in data.shape[1:])]
+        ones = [np.ones((n, 1), data.dtype) for n in data.shape[1:]]
         uncoded = total(_count_uncoded, codes, data.mttkrp(ones, 0))
         if uncoded > _MANY * n_samples:
             findings.append(f"{uncoded} of {n_samples} samples have an all-zero code")

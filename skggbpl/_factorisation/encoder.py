@@ -14,9 +14,9 @@ from typing import TypedDict
 import numpy as np
 
 from skggbpl._data.algebra import inner
-from skggbpl._data.base import Data, in_float64
 from skggbpl._factorisation.budgets.budget import Budget
-from skggbpl._factorisation.losses.quadratic import NEWCOMERS, RowProblems, recharge
+from skggbpl._factorisation.losses.base import Loss
+from skggbpl._factorisation.losses.quadratic import NEWCOMERS, recharge
 from skggbpl._parallel.shards import apply, gather, total
 from skggbpl._typing import Array, Rows
 
@@ -43,8 +43,8 @@ class Tariff(TypedDict):
     rounds: list[Round]
 
 
-def encode(data: Data, features: Sequence[Array], tariff: Tariff) -> Rows:
-    samples = _Samples(data, features, tariff["alpha"])
+def encode(loss: Loss, features: Sequence[Array], tariff: Tariff) -> Rows:
+    samples = _Samples(loss, features, tariff["alpha"])
     codes = samples.least_squares()
     for round_ in tariff["rounds"]:
         worth, _ = samples.appraise(codes, round_["search"], round_["charges"])
@@ -53,10 +53,10 @@ def encode(data: Data, features: Sequence[Array], tariff: Tariff) -> Rows:
 
 
 def calibrate(
-    data: Data, features: Sequence[Array], alpha: float, budget: Budget
+    loss: Loss, features: Sequence[Array], alpha: float, budget: Budget
 ) -> tuple[Rows, Tariff]:
-    """The codes of `data`, and the tariff at which `encode` gives them."""
-    samples = _Samples(data, features, alpha)
+    """The codes of X, and the tariff at which `encode` gives them."""
+    samples = _Samples(loss, features, alpha)
     per_sample = budget.limit if budget.scope == "item" else samples.rank
     tariff = Tariff(alpha=alpha, max_per_sample=per_sample, rounds=[])
     codes = samples.least_squares()
@@ -87,13 +87,12 @@ def _set_prices(samples: "_Samples", codes: Rows, budget: Budget) -> tuple[Rows,
 
 
 class _Samples:
-    """The stages of encoding, for the samples of `data`."""
+    """The stages of encoding, for the samples of X."""
 
-    def __init__(self, data: Data, features: Sequence[Array], alpha: float) -> None:
-        factors = [None, *in_float64(features)]
-        self._data, self.rank = data, features[0].shape[1]
-        self._target = data.sample_targets(factors)
-        self._rows = RowProblems.of_samples(data, factors, alpha, self._target)
+    def __init__(self, loss: Loss, features: Sequence[Array], alpha: float) -> None:
+        self._data, self.rank = loss.data, features[0].shape[1]
+        self._rows = loss.sample_rows(features, alpha)
+        self._target = self._rows.target
 
     def least_squares(self) -> Rows:
         # An entry can leave and enter again, but seldom does.

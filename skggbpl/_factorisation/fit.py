@@ -6,8 +6,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from skggbpl._data.base import Data
 from skggbpl._factorisation import encoder
+from skggbpl._factorisation.losses.base import Loss
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.settings import Given, Settings
 from skggbpl._factorisation.starts import initial, revival
@@ -15,10 +15,10 @@ from skggbpl._factorisation.steps.coordinate import MAX_BETA, CoordinateStepper
 from skggbpl._factorisation.steps.majorising import MajorisingStepper, euclidean, row_sum
 from skggbpl._solver.clock import Clock
 from skggbpl._solver.driver import Run, drive
-from skggbpl._solver.iteration import Blocks, States, Stepper, iterate
+from skggbpl._solver.iteration import States, Stepper, iterate
 from skggbpl._solver.metrics import Metric
 from skggbpl._solver.proximal import ProximalStepper
-from skggbpl._typing import Array, Rows
+from skggbpl._typing import Array, Factors, Rows
 
 METRICS: dict[str, Callable[[float], Stepper]] = {
     "euclidean": lambda gamma: MajorisingStepper(euclidean, gamma),
@@ -36,14 +36,14 @@ class Model:
 
     factors: list[Rows]
     tariff: encoder.Tariff
-    squared_error: float
+    loss: float
     relative_error: float
     objective: float
     shares: Array
 
 
 def factorise(
-    data: Data,
+    loss: Loss,
     settings: Settings,
     given: Given | None,
     rng: np.random.Generator,
@@ -54,7 +54,7 @@ def factorise(
     best = None
     nothing_to_draw = given and all(f is not None for f in given.factors[1:])
     for attempt in range(1 if nothing_to_draw else settings.n_init):
-        problem = CPProblem(data, settings.budgets, settings.alphas, given.held if given else {})
+        problem = CPProblem(loss, settings.budgets, settings.alphas, given.held if given else {})
         states = watch(problem, states_from(problem, settings, given, rng, clock, attempt > 0))
         measures = {"relative_error": problem.relative_error_at}
         run = drive(states, settings.stopping, clock, measures, problem.resolution)
@@ -68,19 +68,19 @@ def factorise(
     return best
 
 
-def close(problem: CPProblem, blocks: Blocks) -> Model:
+def close(problem: CPProblem, blocks: Factors) -> Model:
     """Replace the solver's sample factor by the one that `transform` will give."""
-    data, features = problem.data, problem.factors(blocks)[1:]
-    codes, tariff = encoder.calibrate(data, features, problem.alphas[0], problem.budgets[0])
+    loss, features = problem.loss, problem.features(blocks)
+    codes, tariff = encoder.calibrate(loss, features, problem.alphas[0], problem.budgets[0])
     factors = [codes, *features]
-    error = data.exact_squared_error(factors)
-    overlaps = data.gram(factors).sum(axis=1)
+    value = loss.exact_value(factors)
+    overlaps = problem.data.gram(factors).sum(axis=1)
     return Model(
         factors=factors,
         tariff=tariff,
-        squared_error=error,
-        relative_error=problem.relative_error(error),
-        objective=error / 2 + problem.ridge(factors),
+        loss=value,
+        relative_error=problem.relative_error(value),
+        objective=value + problem.ridge(factors),
         shares=overlaps / (overlaps.sum() or 1),
     )
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from skggbpl._factorisation.budgets.budget import Budget
-from skggbpl._factorisation.problem import Held
+from skggbpl._factorisation.losses.base import Held
 from skggbpl._solver.driver import Stopping
 from skggbpl._solver.metrics import Metric
 from skggbpl._typing import Array

@@ -56,10 +56,10 @@ class LocalHost:
         self._graphs = [cull(graph, [key])[0] for key in self._keys]
         self._counter = itertools.count(_CHUNK + 1)
         self._queue: deque[Call] = deque()
-        self.chunks = Sharded(self, _CHUNK)
+        self.chunks: Sharded[Any] = Sharded(self, _CHUNK)
 
-    def apply(self, function: Callable[..., Any], args: Sequence[Any]) -> Sharded:
-        result = Sharded(self, next(self._counter))
+    def apply(self, function: Callable[..., T], args: Sequence[Any]) -> Sharded[T]:
+        result: Sharded[T] = Sharded(self, next(self._counter))
         self._queue.append((result.key, function, _by_reference(args)))
         weakref.finalize(result, self._queue.append, (result.key, None, ()))
         return result

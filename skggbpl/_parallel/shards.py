@@ -6,7 +6,7 @@ Code that touches the sample factor is written once, with `apply`, `gather` and
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 T = TypeVar("T")
 
@@ -14,13 +14,13 @@ T = TypeVar("T")
 class Host(Protocol):
     """Where shards live."""
 
-    def apply(self, function: Callable[..., Any], args: Sequence[Any]) -> "Sharded": ...
+    def apply(self, function: Callable[..., T], args: Sequence[Any]) -> "Sharded[T]": ...
 
     def gather(self, function: Callable[..., T], args: Sequence[Any]) -> list[T]: ...
 
 
 @dataclass(eq=False)
-class Sharded:
+class Sharded(Generic[T]):
     """A handle on one value a shard; the host frees them when the handle dies."""
 
     host: Host
@@ -34,7 +34,7 @@ class PerShard:
     values: Sequence[Any]
 
 
-def apply(function: Callable[..., Any], *args: Any) -> Any:
+def apply(function: Callable[..., T], *args: Any) -> T | Sharded[T]:
     """Call `function` on each shard, and leave the results there."""
     host = _host(args)
     return host.apply(function, args) if host else function(*_alone(args))
@@ -50,6 +50,12 @@ def total(function: Callable[..., Any], *args: Any) -> Any:
     """The sum over the shards of what `function` returns."""
     first, *rest = gather(function, *args)
     return sum(rest, first)
+
+
+def local(value: T | Sharded[T]) -> T:
+    """A value that is known to be in this process, as all but the samples' are."""
+    assert not isinstance(value, Sharded)
+    return value
 
 
 def _host(args: Sequence[Any]) -> Host | None:

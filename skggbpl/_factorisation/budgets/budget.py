@@ -7,7 +7,7 @@ import numpy as np
 
 from skggbpl._factorisation.budgets import selection
 from skggbpl._kernels import selection as kernels
-from skggbpl._parallel.shards import PerShard, apply, gather, total
+from skggbpl._parallel.shards import PerShard, apply, gather, local, total
 from skggbpl._parallel.threads import split
 from skggbpl._solver.terms import project_nonnegative
 from skggbpl._typing import Array, Rows
@@ -93,7 +93,7 @@ class Budget:
         return 0.0 if x.min() >= 0 and self.holds(np.ascontiguousarray(x)) else math.inf
 
     def prox(self, point: Array, weights: Array) -> Array:
-        return self.project(np.maximum(point, 0, order="C"), weights)
+        return local(self.project(np.maximum(point, 0, order="C"), weights))
 
     _project = staticmethod(project_nonnegative)  # the estimators require `is_void`
 

@@ -1,15 +1,17 @@
-"""Exact solves of a factor's rows, and the prices of their nonzeros."""
+"""Rows that each minimise a H a / 2 - a . target over a >= 0."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from skggbpl._data.base import Data, LocalData
+from skggbpl._data import algebra
+from skggbpl._factorisation.losses import rowwise
 from skggbpl._kernels import supports
-from skggbpl._parallel.shards import apply
+from skggbpl._parallel.shards import apply, total
 from skggbpl._parallel.threads import split
-from skggbpl._typing import Array, Factors, Rows
+from skggbpl._typing import Array, Rows
 
 Batches: TypeAlias = Iterator[tuple[slice, Array]]
 
@@ -18,43 +20,60 @@ NEWCOMERS = 4
 
 # The rows of a batch cost about this much at worst, so that Ctrl-C is soon heard.
 _BATCH_WORK = 2e10
+# The MTTKRP does about this many multiply-adds in the time that a sweep takes for one.
+_SWEEP_COST = 3
 
 
-class RowProblems:
-    """Each row a minimises a H a / 2 - a . target over a >= 0, in float64.
+@dataclass
+class QuadraticRows:
+    """`row_work` is the cells of X that went into a row's target.
 
-    `hessians(*source)` yields batches of rows with their H.
+    Where each row has an H of its own, `own_hessians` is a function that yields them in
+    batches, followed by its arguments. Only the exact methods read it.
     """
 
-    def __init__(self, target: Rows, hessians: Callable[..., Batches], *source: Any):
-        self._operands = target, hessians, *source
+    target: Rows
+    hessian: Array
+    row_work: float = 0.0
+    own_hessians: tuple[Any, ...] | None = None
 
-    @classmethod
-    def sharing(cls, target: Rows, hessian: Array) -> "RowProblems":
-        return cls(target, _shared_hessian, hessian)
+    @property
+    def curvature(self) -> Array:
+        return np.diag(self.hessian).copy()
 
-    @classmethod
-    def of_samples(cls, data: Data, factors: Factors, alpha: float, target: Rows) -> "RowProblems":
-        ridge = alpha * np.eye(factors[-1].shape[1])
-        if data.complete:
-            return cls.sharing(target, data.gram(factors, skip=0) + ridge)
-        return cls(target, _observed_hessians, data.shards, factors, ridge)
+    def value(self, point: Rows) -> float:
+        return total(_value, point, self.target, self.hessian)
+
+    def descend(self, start: Rows, gamma: float, keep_zeros: bool, exactly: bool) -> Rows:
+        """Work for about as long as the MTTKRP takes, however X happens to be stored."""
+        rank = len(self.hessian)
+        sweeps = 1 + int(self.row_work // (_SWEEP_COST * rank))
+        if sweeps > rank / 2 and exactly:  # an exact solve costs about rank / 2 sweeps
+            return self.solve(start, 0 if keep_zeros else rank)
+        sweeps = min(sweeps, 1 + rank // 2)
+        return apply(rowwise.sweep, start, self.target, self.hessian, gamma, sweeps, keep_zeros)
 
     def solve(self, start: Rows, entries: int = 0) -> Rows:
-        """The minimisers on the supports of `start`, with up to `entries` more."""
-        return apply(_each_row, "solve", start, (entries,), *self._operands)
+        return apply(_like_target, self._exactly("solve", start, entries), self.target)
 
     def search(self, start: Rows, charges: Array, max_size: int) -> Rows:
-        """Better supports of at most `max_size`, where entry j costs `charges[j]`."""
-        return apply(_each_row, "search", start, (charges, max_size), *self._operands)
+        return self._exactly("search", start, charges, max_size)
 
     def appraise(self, start: Rows, entries: int, charges: Array) -> Rows:
-        """The price up to which each entry is worth keeping, `entries` new ones too.
-
-        Rows give up first what earns least for its charge; all 0 means all alike.
-        """
         weights = charges / charges.mean() if charges.any() else np.ones(len(charges))
-        return apply(_each_row, "appraise", start, (entries, weights), *self._operands)
+        return self._exactly("appraise", start, entries, weights)
+
+    def _exactly(self, kernel: str, start: Rows, *options: Any) -> Rows:
+        hessians = self.own_hessians or (_shared_hessian, self.hessian)
+        return apply(_each_row, kernel, start, options, self.target, *hessians)
+
+
+def _value(point: Array, target: Array, hessian: Array) -> float:
+    return float(np.vdot(algebra.gram(point), hessian)) / 2 - algebra.inner(point, target)
+
+
+def _like_target(codes: Array, target: Array) -> Array:
+    return codes.astype(target.dtype, copy=False)
 
 
 def recharge(charges: Array, prices: Array) -> Array:
@@ -67,11 +86,6 @@ def recharge(charges: Array, prices: Array) -> Array:
 
 def _shared_hessian(hessian: Array) -> Batches:
     yield slice(None), hessian[None]
-
-
-def _observed_hessians(data: LocalData, factors: Factors, ridge: Array) -> Batches:
-    for rows, grams in data.sample_grams(factors):
-        yield rows, grams + ridge if ridge.any() else grams
 
 
 def _each_row(

@@ -15,8 +15,10 @@ def gradient_step(point: Array, target: Array, hessian: Array, step: Array) -> A
 
 
 def sweep(
-    point: Array, target: Array, hessian: Array, step: Array, count: int, keep_zeros: bool
+    point: Array, target: Array, hessian: Array, gamma: float, count: int, keep_zeros: bool
 ) -> Array:
+    alive = np.diag(hessian) > np.finfo(point.dtype).tiny
+    step = alive / (gamma * np.where(alive, np.diag(hessian), 1))
     return _step(steps.sweep, 1 + count, point, target, hessian, step, count, keep_zeros)
 
 

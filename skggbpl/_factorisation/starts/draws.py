@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from skggbpl._data.base import Data
-from skggbpl._parallel.shards import apply, total
+from skggbpl._data.base import Data, without
+from skggbpl._parallel.shards import apply, local, total
 from skggbpl._typing import Array, Factors, Rows
 
 _OVERSAMPLING, _POWER_ITERATIONS = 10, 2
 
 
-def uniform(data: Data, rank: int, rng: np.random.Generator) -> list[Rows]:
+def uniform(data: Data[Rows], rank: int, rng: np.random.Generator) -> list[Rows]:
     """Entries uniform on [0, 1)."""
     ranges = [data.sample_ranges, *map(range, data.shape[1:])]
     factors = [
@@ -17,11 +17,11 @@ def uniform(data: Data, rank: int, rng: np.random.Generator) -> list[Rows]:
     ]
     # No step would move the row of an index that is never observed.
     for mode in range(1, len(factors)):
-        factors[mode][~data.observed(mode)] = 0
+        local(factors[mode])[~data.observed(mode)] = 0
     return factors
 
 
-def scaled_to(data: Data, factors: Factors, share: float = 1.0) -> list[Rows]:
+def scaled_to(data: Data[Rows], factors: Factors, share: float = 1.0) -> list[Rows]:
     """The factors of `share` times that multiple of the model which fits X best."""
     overlap = data.overlap(factors)
     if overlap > 0 and (squared_norm := data.model_squared_norm(factors)) > 0:
@@ -31,20 +31,20 @@ def scaled_to(data: Data, factors: Factors, share: float = 1.0) -> list[Rows]:
     return [apply(np.multiply, f, (share * scale) ** (1 / len(factors))) for f in factors]
 
 
-def nndsvd(data: Data, rank: int, rng: np.random.Generator) -> list[Rows]:
+def nndsvd(data: Data[Rows], rank: int, rng: np.random.Generator) -> list[Rows]:
     """The largest nonnegative part of each leading singular term.
 
     The terms come from subspace iteration, which needs only MTTKRPs. For a matrix this
     is Boutsidis and Gallopoulos's start; for a tensor the terms are rough.
     """
     width = rank + _OVERSAMPLING
-    factors: list[Rows] = [None]
+    factors: list[Rows] = [np.empty((0, width))]  # the samples' is computed first
     factors += [rng.standard_normal((n, width)).astype(data.dtype) for n in data.shape[1:]]
     for _ in range(_POWER_ITERATIONS):
         for mode in range(len(factors)):
-            factors[mode] = _orthonormal(data, data.mttkrp(factors, mode), mode)
-    factors = [None, *(np.ascontiguousarray(f[:, :rank]) for f in factors[1:])]
-    factors[0] = data.mttkrp(factors, 0)
+            factors[mode] = _orthonormal(data, data.mttkrp(without(factors, mode), mode))
+    features = [np.ascontiguousarray(local(f)[:, :rank]) for f in factors[1:]]
+    factors = [data.mttkrp(features, 0), *features]
 
     # Each mode takes its heavier sign. If that makes the term negative, the mode that
     # loses least changes over.
@@ -64,9 +64,9 @@ def _uniform_rows(rows: range, rank: int, seed: int, dtype: np.dtype) -> Array:
     return np.random.Generator(bits).random((len(rows), rank)).astype(dtype, copy=False)
 
 
-def _orthonormal(data: Data, matrix: Rows, mode: int) -> Rows:
+def _orthonormal(data: Data[Rows], matrix: Rows) -> Rows:
     """Left singular vectors, the leading first, and 0 past the numerical rank."""
-    values, vectors = np.linalg.eigh(data.factor_gram(matrix, mode))
+    values, vectors = np.linalg.eigh(data.factor_gram(matrix))
     sound = values > 100 * np.finfo(data.dtype).eps * values[-1]
     rotation = vectors * sound / np.sqrt(np.where(sound, values, 1))
     return apply(np.matmul, matrix, rotation[:, ::-1].astype(data.dtype, order="C"))

@@ -7,18 +7,17 @@ from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.settings import Given, Settings
 from skggbpl._factorisation.starts import draws, revival
 from skggbpl._factorisation.starts.warmup import warm_up
-from skggbpl._parallel.shards import apply
+from skggbpl._parallel.shards import apply, local
 from skggbpl._solver.clock import Clock
-from skggbpl._solver.iteration import Blocks
-from skggbpl._typing import Array, Rows
+from skggbpl._typing import Array, Factors
 
 
 def draw(
     problem: CPProblem, settings: Settings, rng: np.random.Generator, clock: Clock, is_restart: bool
-) -> Blocks:
+) -> Factors:
     """The start that `settings.init` names."""
     data, rank = problem.data, settings.rank
-    blocks: Blocks
+    blocks: Factors
     if settings.init == "uniform":
         blocks = [
             budget.project(block, np.ones(rank))
@@ -41,22 +40,21 @@ def draw(
     return _feasible(problem, blocks)
 
 
-def complete(problem: CPProblem, given: Given, rng: np.random.Generator) -> Blocks:
+def complete(problem: CPProblem, given: Given, rng: np.random.Generator) -> Factors:
     """Draw the features that are left open, and encode the samples if they are."""
     data, rank = problem.data, problem.budgets[0].shape[1]
-    samples, *features = given.factors
     drawn = draws.uniform(data, rank, rng)
-    blocks: list[Rows] = [None, *(drawn[m] if f is None else f for m, f in enumerate(features, 1))]
-    if samples is None:
-        blocks[0], _ = encoder.calibrate(data, blocks[1:], problem.alphas[0], problem.budgets[0])
+    features = [local(drawn[m]) if f is None else f for m, f in enumerate(given.factors) if m]
+    if (samples := given.factors[0]) is None:
+        codes, _ = encoder.calibrate(problem.loss, features, problem.alphas[0], problem.budgets[0])
     else:
-        blocks[0] = data.scatter(samples)
+        codes = data.scatter(samples)
     for mode, fixed in problem.held.items():
-        blocks[mode] = blocks[mode] - fixed.values
-    return _feasible(problem, blocks)
+        features[mode - 1] = features[mode - 1] - fixed.values
+    return _feasible(problem, [codes, *features])
 
 
-def _feasible(problem: CPProblem, blocks: Blocks) -> Blocks:
+def _feasible(problem: CPProblem, blocks: Factors) -> Factors:
     """Cut each factor to its budget, keeping the entries that carry most of the model."""
     norms = revival.column_norms(problem, blocks)
     return [

@@ -6,18 +6,16 @@ from collections.abc import Callable
 import numpy as np
 
 from skggbpl._factorisation.problem import CPProblem
-from skggbpl._parallel.shards import apply
-from skggbpl._solver.iteration import Blocks
-from skggbpl._typing import Array
+from skggbpl._parallel.shards import apply, local
+from skggbpl._typing import Array, Factors
 
 
-def column_norms(problem: CPProblem, blocks: Blocks) -> Array:
+def column_norms(problem: CPProblem, blocks: Factors) -> Array:
     """Shape (modes, rank)."""
-    factors = enumerate(problem.factors(blocks))
-    return np.sqrt([np.diag(problem.data.factor_gram(f, mode)) for mode, f in factors])
+    return np.sqrt([np.diag(problem.data.factor_gram(f)) for f in problem.factors(blocks)])
 
 
-def balance(problem: CPProblem, blocks: Blocks) -> Blocks:
+def balance(problem: CPProblem, blocks: Factors) -> Factors:
     """Rescale the columns to the least ridge that leaves the model as it is.
 
     With no ridge they are made equally long, lest they drift out of float32's range.
@@ -31,7 +29,7 @@ def balance(problem: CPProblem, blocks: Blocks) -> Blocks:
     return [apply(np.multiply, *pair) for pair in zip(blocks, scales, strict=True)]
 
 
-def reseed(problem: CPProblem, blocks: Blocks, rng: np.random.Generator) -> Blocks:
+def reseed(problem: CPProblem, blocks: Factors, rng: np.random.Generator) -> Factors:
     """Give empty components random features, for the samples to take up or not.
 
     The model stays as it is, but the budgets may break.
@@ -44,19 +42,19 @@ def reseed(problem: CPProblem, blocks: Blocks, rng: np.random.Generator) -> Bloc
     for mode in problem.free_modes[1:]:
         empty = ~alive & ~problem.held[mode].columns if mode in problem.held else ~alive
         # Peaked seeds differ from each other, and from the data's mean.
-        seeds = rng.random((len(blocks[mode]), np.count_nonzero(empty))) ** 4
+        seeds = rng.random((problem.data.shape[mode], np.count_nonzero(empty))) ** 4
         seeds[~problem.data.observed(mode)] = 0
         seeds *= np.median(norms[mode, alive]) / np.linalg.norm(seeds, axis=0)
-        blocks[mode] = blocks[mode].copy()
-        blocks[mode][:, empty] = seeds
+        blocks[mode] = factor = local(blocks[mode]).copy()
+        factor[:, empty] = seeds
     return blocks
 
 
-def occasionally(problem: CPProblem, rng: np.random.Generator) -> Callable[[Blocks], Blocks]:
+def occasionally(problem: CPProblem, rng: np.random.Generator) -> Callable[[Factors], Factors]:
     """Propose both moves at iterations 2, 4, 8, ..., so that failures cost little."""
     iterations = itertools.count(1)
 
-    def propose(blocks: Blocks) -> Blocks:
+    def propose(blocks: Factors) -> Factors:
         k = next(iterations)
         if k == 1 or k.bit_count() > 1:
             return blocks

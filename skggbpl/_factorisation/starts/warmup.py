@@ -14,7 +14,8 @@ from skggbpl._factorisation.budgets.budget import Budget, group_size
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.starts.revival import balance, reseed
 from skggbpl._factorisation.steps.coordinate import MAX_BETA, CoordinateStepper
-from skggbpl._solver.iteration import Blocks, sweep
+from skggbpl._solver.iteration import sweep
+from skggbpl._typing import Factors
 
 _FREE_BETAS = (0.0, 0.0, 0.5, 0.5, 0.5)
 # Each stage shrinks the most overdrawn factor by about this much.
@@ -25,18 +26,18 @@ _RESERVE = 0.6
 
 def warm_up(
     problem: CPProblem,
-    blocks: Blocks,
+    blocks: Factors,
     gamma: float,
     rng: np.random.Generator,
     time_spent: Callable[[], float],
-) -> Blocks:
+) -> Factors:
     """Uses at most about half of the time allowed; then it may end over budget."""
-    data, budgets = problem.data, problem.budgets
+    budgets = problem.budgets
     steppers = {mode: CoordinateStepper(gamma, exploring=True) for mode in problem.free_modes}
 
-    def advance(blocks: Blocks, stage: Sequence[Budget], beta: float) -> Blocks:
+    def advance(blocks: Factors, stage: Sequence[Budget], beta: float) -> Factors:
         blocks = reseed(problem, balance(problem, blocks), rng)
-        looser = CPProblem(data, stage, problem.alphas)
+        looser = CPProblem(problem.loss, stage, problem.alphas)
         return sweep(looser, steppers, blocks, blocks, beta)[0]
 
     free = [replace(b, limit=group_size(b.scope, b.shape)) for b in budgets]

@@ -28,12 +28,13 @@ class MajorisingStepper:
     gamma: float
 
     def step(self, block: FactorBlock, previous: Rows, beta: float) -> Step:
-        weights = self.diagonal(block.hessian)
-        # The paper's epsilon, made relative so that it cannot swamp small data.
-        weights += np.finfo(float).eps * weights.max() + np.finfo(float).tiny
         x = block.current
         y = apply(rowwise.extrapolate, x, previous, beta) if beta else x
+        rows = block.quadratic(y)
+        weights = self.diagonal(rows.hessian)
+        # The paper's epsilon, made relative so that it cannot swamp small data.
+        weights += np.finfo(float).eps * weights.max() + np.finfo(float).tiny
         length = 1 / (self.gamma * weights)
-        new = apply(rowwise.gradient_step, y, block.target(y), block.hessian, length)
+        new = apply(rowwise.gradient_step, y, rows.target, rows.hessian, length)
         new = block.term.project(new, weights)
         return Step(new, total(rowwise.squared_distance, new, x, weights))

@@ -1,0 +1,52 @@
+"""The loss |X - model|^2 / 2, over the observed cells."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from skggbpl._data.base import Data, LocalData, in_float64, without
+from skggbpl._factorisation.losses.base import Held
+from skggbpl._factorisation.losses.quadratic import Batches, QuadraticRows
+from skggbpl._parallel.shards import local
+from skggbpl._typing import Array, Factors, Rows
+
+
+@dataclass
+class Frobenius:
+    data: Data[Rows]
+
+    @property
+    def null_value(self) -> float:
+        return self.data.squared_norm / 2
+
+    def value(self, factors: Factors) -> float:
+        return self.data.squared_error(factors) / 2
+
+    def exact_value(self, factors: Factors) -> float:
+        return self.data.exact_squared_error(factors) / 2
+
+    def largest_term(self, factors: Factors) -> float:
+        return max(self.data.squared_norm, self.data.gram(factors).sum())
+
+    def rows(self, factors: Factors, mode: int, alpha: float, held: Held | None) -> QuadraticRows:
+        """Missing cells take the model's values, which gives a majoriser that touches here."""
+        target = self.data.filled_mttkrp(factors, mode)
+        gram = self.data.gram(without(factors, mode))
+        if held:  # uncoupled from the rest, and with no target, these columns stay at 0
+            target = local(target) - held.values @ gram.astype(self.data.dtype)
+            target[:, held.columns] = 0
+            gram = gram * np.outer(~held.columns, ~held.columns)
+        row_work = self.data.n_nonzero / self.data.shape[mode]
+        return QuadraticRows(target, gram + alpha * np.eye(len(gram)), row_work)
+
+    def sample_rows(self, features: Sequence[Array], alpha: float) -> QuadraticRows:
+        data, features = self.data, in_float64(features)
+        target, ridge = data.sample_targets(features), alpha * np.eye(features[0].shape[1])
+        own = None if data.complete else (_observed_hessians, data.shards, features, ridge)
+        return QuadraticRows(target, data.gram(features) + ridge, own_hessians=own)
+
+
+def _observed_hessians(data: LocalData, features: Sequence[Array], ridge: Array) -> Batches:
+    for rows, grams in data.sample_grams(features):
+        yield rows, grams + ridge if ridge.any() else grams

@@ -231,7 +231,7 @@ def _evaluate(
     seconds = time.perf_counter() - began
     factors = [codes, *estimator._features]
     shape = tuple(map(len, factors))
-    residual = Cells(shape, np.unravel_index(cells, shape)).model(factors) - truth
+    residual = Cells.at(shape, np.unravel_index(cells, shape)).model(factors) - truth
     test_score = 1 - weights @ residual**2 / (truth @ truth)
     return test_score, 1 - estimator.relative_error_**2, seconds
 

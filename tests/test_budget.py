@@ -38,9 +38,9 @@ def test_ties_fill_the_budget_exactly(scope):
     assert_array_equal(np.count_nonzero(projected, axis=AXES[scope]), 3)
 
 
-def test_a_reserve_keeps_weak_columns_alive():
+def test_a_minimum_share_keeps_weak_columns_alive():
     point = np.tile([100.0, 1.0], (10, 1)) + np.arange(10)[:, None]
-    projected = Budget("factor", 10, (10, 2), reserve=0.6).prox(point, np.ones(2))
+    projected = Budget("factor", 10, (10, 2), min_share=0.6).prox(point, np.ones(2))
     assert_array_equal(np.count_nonzero(projected, axis=0), [7, 3])
 
 

@@ -212,6 +212,6 @@ def test_selection_across_shards_is_exact_and_small(limit, levels, scope, monkey
     ):
         patch.setattr(selection, "_largest", lambda v, k: fetched.append(len(v)) or largest(v, k))
         sharded = host.apply(np.copy, [PerShard(np.split(scores, 3))])
-        kept = np.vstack(gather(np.copy, budget.keep_best(sharded, sharded)))
+        kept = np.vstack(gather(np.copy, budget.cut(sharded)[0]))
     assert sum(fetched) <= 4096
-    assert_array_equal(kept, budget.keep_best(scores.copy(), scores))
+    assert_array_equal(kept, budget.cut(scores)[0])

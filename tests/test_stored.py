@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from numpy.testing import assert_allclose
 
-from skggbpl._estimators.base import FORMAT_VERSION
+from skggbpl._estimators.formats import FORMAT_VERSION
 
 from .helpers import estimator_for
 

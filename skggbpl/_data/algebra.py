@@ -6,26 +6,27 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from skggbpl._data import nonzeros
 from skggbpl._kernels import sums
 from skggbpl._parallel.threads import split
 from skggbpl._typing import Array
 
-# Below this density, skipping zeros beats BLAS.
-_SPARSE = 0.2
+# Below this many multiply-adds, it is not worth looking for zeros.
+_SMALL = 1e6
 
 
 def gram(factor: Array) -> Array:
     """factor.T @ factor in float64."""
     n_rows, rank = factor.shape
-    sample = factor[:: max(n_rows // 32, 1)]
-    density = np.count_nonzero(sample) / sample.size
+    # Skipping zeros beats BLAS at up to 7% nonzeros at rank 100, and 10% at rank 300.
+    dense = factor.size * rank < _SMALL or nonzeros.density(factor) > 1 / 8 - 6 / rank
 
     def of_rows(rows: slice) -> Array:
-        if density > _SPARSE:
+        if dense:
             block = factor[rows].astype(float, copy=False)
             return block.T @ block
         lower = np.zeros((rank, rank))
-        sums.sparse_gram(factor[rows], lower)
+        sums.sparse_gram(factor[rows], np.empty(rank, np.uint32), np.empty(rank), lower)
         return lower + np.tril(lower, -1).T
 
     return functools.reduce(np.add, split(of_rows, n_rows, factor.size * rank / 2, even=True))
@@ -33,6 +34,17 @@ def gram(factor: Array) -> Array:
 
 def inner(a: Array, b: Array) -> float:
     return sum(split(lambda rows: sums.inner(a[rows], b[rows]), len(a), 4 * a.size, even=True))
+
+
+def product(factor: Array, matrix: Array) -> Array:
+    out = np.empty((len(factor), matrix.shape[1]), factor.dtype)
+    split(
+        lambda s: np.matmul(factor[s], matrix, out=out[s]),
+        len(out),
+        out.size * len(matrix),
+        even=True,
+    )
+    return out
 
 
 def khatri_rao(factors: Sequence[Array]) -> Array:

@@ -8,8 +8,8 @@ import functools
 import operator
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from typing import Generic, TypeVar
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -30,6 +30,19 @@ def without(items: Sequence[T], mode: int) -> list[T]:
     return [*items[:mode], *items[mode + 1 :]]
 
 
+class _Memory(dict[Hashable, tuple[Any, object]]):
+    """Results by the identity of their factors, each kept until one of those is freed."""
+
+    def keep(self, key: Hashable, result: Any, sources: Factors) -> None:
+        forget = functools.partial(_forget, weakref.ref(self), key)
+        self[key] = result, [weakref.ref(source, forget) for source in sources]
+
+
+def _forget(memory: weakref.ref[_Memory], key: Hashable, _: object) -> None:
+    if (results := memory()) is not None:
+        results.pop(key, None)
+
+
 class Data(ABC, Generic[R]):
     """A tensor X, whose factors are of the type R.
 
@@ -44,8 +57,8 @@ class Data(ABC, Generic[R]):
         self.shape, self.dtype = shape, dtype
         self.squared_norm = squared_norm
         self.n_nonzero = n_nonzero
-        self._grams: dict[int, tuple[weakref.ref[R], Array]] = {}
-        self._products: dict[int, tuple[Sequence[R], R]] = {}
+        self._memory = _Memory()
+        self._latest: Hashable = None
 
     @abstractmethod
     def _mttkrp(self, others: Sequence[R], mode: int) -> R: ...
@@ -81,21 +94,21 @@ class Data(ABC, Generic[R]):
 
         Missing cells count as 0.
         """
-        if mode not in self._products or not same(self._products[mode][0], others):
-            self._products.pop(mode, None)
-            self._products[mode] = list(others), self._mttkrp(others, mode)
-        return self._products[mode][1]
+        key = mode, *map(id, others)
+        if key not in self._memory:
+            self._memory.pop(self._latest, None)  # products can be large, so only one is kept
+            self._memory.keep(key, self._mttkrp(others, mode), others)
+            self._latest = key
+        return self._memory[key][0]
 
     def filled_mttkrp(self, factors: Sequence[R], mode: int) -> R:
         """As `mttkrp`, with missing cells taking the model's values."""
         return self.mttkrp(without(factors, mode), mode)
 
     def factor_gram(self, factor: R) -> Array:
-        key, grams = id(factor), self._grams
-        if key not in grams:
-            gram = total(algebra.gram, factor)
-            grams[key] = weakref.ref(factor, lambda _: grams.pop(key)), gram
-        return grams[key][1]
+        if (key := id(factor)) not in self._memory:
+            self._memory.keep(key, total(algebra.gram, factor), [factor])
+        return self._memory[key][0]
 
     def gram(self, factors: Sequence[R]) -> Array:
         """The elementwise product of these factors' Gram matrices, in float64."""

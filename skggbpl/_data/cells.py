@@ -1,18 +1,26 @@
 """A list of cells of a tensor, and products whose cost follows its length."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from skggbpl._data import nonzeros
 from skggbpl._data.base import without
-from skggbpl._kernels import aligned_copy
+from skggbpl._kernels import CACHE_LINE, aligned_copy, aligned_empty
 from skggbpl._kernels import cells as kernels
 from skggbpl._parallel.threads import split
 from skggbpl._typing import Array
 
-# Aligning a factor pays when each of its rows is fetched about this often.
-_REUSE = 50
+# Copying a factor pays when each of its rows is fetched about this often.
+_REUSE = 10
+# Above this many multiply-adds, it pays to look for zeros in a factor; and below this
+# density, to skip them. On text at rank 100, skipping broke even at 5%.
+_LARGE, _SPARSE = 2e7, 0.04
+# The cache lines in a row of a strip. At rank 300, whole rows took 1.6 times as long.
+_STRIP = 8
 
 
 class _Fibres(NamedTuple):
@@ -26,36 +34,55 @@ class _Fibres(NamedTuple):
 
 
 class Cells:
-    """`coords`, one array a mode, must be in C order with no cell twice.
+    """Sample i has the cells `starts[i]:starts[i + 1]`, in C order and none twice.
 
-    Cells with no `values` are only a pattern.
+    `indices` holds their index in each further mode. Cells with no `values` are a pattern.
     """
 
     def __init__(
-        self, shape: tuple[int, ...], coords: Sequence[Array], values: Array | None = None
+        self,
+        shape: tuple[int, ...],
+        starts: Array,
+        indices: Sequence[Array],
+        values: Array | None = None,
     ) -> None:
-        self.shape, self.count = shape, len(coords[0])
-        self._coords = [index.astype(np.uint32) for index in coords]
+        self.shape, self.count = shape, int(starts[-1])
+        self._starts, self._indices = starts.astype(np.int64), [*map(_as_uint32, indices)]
         self._values = values
         self._arranged: dict[int, _Fibres] = {}
 
+    @classmethod
+    def at(
+        cls, shape: tuple[int, ...], coords: Sequence[Array], values: Array | None = None
+    ) -> "Cells":
+        """From one array of indices a mode."""
+        samples = np.arange(shape[0] + 1, dtype=coords[0].dtype)
+        return cls(shape, np.searchsorted(coords[0], samples), coords[1:], values)
+
     def counts(self, mode: int) -> Array:
-        return np.bincount(self._coords[mode], minlength=self.shape[mode])
+        arranged = self._for(mode)
+        return np.diff(arranged.fibres[arranged.rows])
 
     def mttkrp(self, others: Sequence[Array], mode: int) -> Array:
         """Of the tensor that holds the values at the cells, and 0 elsewhere."""
-        run = self._runner(kernels.mttkrp, others, mode)
         rank, dtype = others[0].shape[1], others[0].dtype
-        values = self._for(mode).values.astype(dtype, copy=False)
         out = np.empty((self.shape[mode], rank), dtype)
-        split(lambda s: run(s, values, out[s]), len(out), 4 * self.count * rank)
+        if len(others) > 1:
+            run = self._runner(kernels.mttkrp, others, mode)
+            values = self._for(mode).values.astype(dtype, copy=False)
+            split(lambda s: run(s, values, out[s]), len(out), 4 * self.count * rank)
+        elif self._is_mostly_zeros(others[0], 1 - mode):
+            _scatter_product(self._matrix(1 - mode, dtype), others[0], out)
+        else:
+            _gather_product(self._matrix(mode, dtype), others[0], out)
         return out
 
     def model_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         """Of the tensor that holds the model at the cells, and 0 elsewhere."""
         run = self._runner(kernels.model_mttkrp, without(factors, mode), mode)
         own, out = factors[mode], np.empty_like(factors[mode])
-        split(lambda s: run(s, own[s], out[s]), len(own), 8 * self.count * own.shape[1])
+        work = 8 * self.count * own.shape[1]
+        split(lambda s: run(s, own[s], np.empty(kernels.BATCH, own.dtype), out[s]), len(own), work)
         return out
 
     def model(self, factors: Sequence[Array]) -> Array:
@@ -68,10 +95,14 @@ class Cells:
     def sample_grams(self, features: Sequence[Array], rows: slice) -> Array:
         """Each sample's Gram matrix over its cells. `features` must be float64."""
         run = self._runner(kernels.grams, features, 0)
-        rank = features[0].shape[1]
+        rank, size = features[0].shape[1], 2 * kernels.BATCH
         out = np.zeros((rows.stop - rows.start, rank, rank))
-        work = self.count * rank**2 * len(out) / self.shape[0]
-        split(lambda s: run(slice(rows.start + s.start, None), out[s]), len(out), work)
+
+        def of_rows(s: slice) -> None:
+            scratch = aligned_empty(size, rank), np.arange(size, dtype=np.uint32), np.empty(size)
+            run(slice(rows.start + s.start, None), *scratch, out[s])
+
+        split(of_rows, len(out), self.count * rank**2 * len(out) / self.shape[0])
         return out
 
     def _runner(
@@ -92,21 +123,38 @@ class Cells:
 
         return run
 
+    def _matrix(self, mode: int, dtype: np.dtype) -> tuple[Array, Array, Array]:
+        arranged = self._for(mode)
+        return arranged.fibres, arranged.leaves, arranged.values.astype(dtype, copy=False)
+
+    def _is_mostly_zeros(self, factor: Array, mode: int) -> bool:
+        """By an estimate in which a row counts as often as the cells fetch it."""
+        if self.count * factor.shape[1] < _LARGE or self.count < _REUSE * sum(self.shape):
+            return False
+        leaves = self._for(1 - mode).leaves
+        return nonzeros.density(factor[leaves[:: len(leaves) // 256 + 1]], 256) < _SPARSE
+
     def _for(self, mode: int) -> _Fibres:
         if mode not in self._arranged:
             self._arranged[mode] = self._arrange(mode)
         return self._arranged[mode]
 
     def _arrange(self, mode: int) -> _Fibres:
-        row_starts = np.concatenate([[0], np.cumsum(self.counts(mode))])
-        order: Array | slice = slice(None)
+        starts, indices = self._starts, self._indices
+        values = np.empty(self.count, bool) if self._values is None else self._values
         if mode:
-            order = np.empty(self.count, np.int64)
-            kernels.group(self._coords[mode], row_starts.copy(), order)
-        *middle, leaves = (index[order] for index in without(self._coords, mode))
+            by_mode = self._sorted(mode, values)
+            starts, values = by_mode.indptr.astype(np.int64), by_mode.data
+            rest = (self._sorted(mode, index).data for index in without(indices, mode - 1))
+            indices = [_as_uint32(by_mode.indices), *rest]
+        *middle, leaves = indices
+        if not middle:
+            return _Fibres(
+                np.arange(len(starts)), starts, np.empty((0, 0), np.uint32), leaves, values
+            )
 
         begins_fibre = np.zeros(self.count + 1, bool)
-        begins_fibre[row_starts] = True
+        begins_fibre[starts] = True
         for index in middle:
             begins_fibre[1:-1] |= index[1:] != index[:-1]
         fibres = np.flatnonzero(begins_fibre)
@@ -115,6 +163,51 @@ class Cells:
         offsets = np.cumsum([0, *without(self.shape, mode)])
         for m, index in enumerate(middle):
             branches[:, m] = index[fibres[:-1]] + offsets[m]
-        values = np.empty(0) if self._values is None else self._values[order]
-        rows = np.searchsorted(fibres, row_starts)
-        return _Fibres(rows, fibres, branches, leaves, values)
+        return _Fibres(np.searchsorted(fibres, starts), fibres, branches, leaves, values)
+
+    def _sorted(self, mode: int, payload: Array) -> sparse.csc_array:
+        """By the index in `mode`: transposing is a stable counting sort."""
+        shape, index = (self.shape[0], self.shape[mode]), self._indices[mode - 1]
+        # SciPy keeps int32, but would copy uint32 to int64.
+        kind = np.int32 if max(*shape, self.count) < 2**31 else np.int64
+        index = index.view(np.int32) if kind is np.int32 else index
+        return sparse.csr_array((payload, index, self._starts.astype(kind)), shape).tocsc()
+
+
+def _gather_product(matrix: tuple[Array, Array, Array], factor: Array, out: Array) -> None:
+    """In strips of columns, narrow enough that the factor's stays in the cache."""
+    starts, leaves, values = matrix
+    (length, rank), strip = factor.shape, factor
+    if packed := len(leaves) > _REUSE * length:
+        strip = aligned_empty(length, min(rank, _STRIP * CACHE_LINE // factor.itemsize), out.dtype)
+
+    def pack(first: int, s: slice) -> None:
+        strip[s, : rank - first] = factor[s, first : first + strip.shape[1]]
+
+    def multiply(first: int, s: slice) -> None:
+        kernels.gather_product(starts[s.start :], leaves, values, strip, first, out[s])
+
+    for first in range(0, rank, strip.shape[1]):
+        if packed:
+            split(functools.partial(pack, first), length, 4 * strip.size, even=True)
+        split(functools.partial(multiply, first), len(out), 4 * len(leaves) * strip.shape[1])
+
+
+def _scatter_product(matrix: tuple[Array, Array, Array], factor: Array, out: Array) -> None:
+    entries, columns, rows = nonzeros.by_column(factor)
+    rank, width = factor.shape[1], CACHE_LINE // factor.itemsize
+
+    def of_columns(s: slice) -> None:
+        sums = np.empty((width, len(out)), out.dtype)
+        for first in range(s.start, s.stop, width):
+            strip = sums[: s.stop - first]
+            kernels.scatter_product(*matrix, columns, rows, entries, first, strip, out)
+
+    split(of_columns, rank, len(matrix[1]) * rank, even=True)
+
+
+def _as_uint32(index: Array) -> Array:
+    """In the one layout for which the kernels are compiled."""
+    return np.require(
+        index.view(np.uint32) if index.dtype == np.int32 else index, np.uint32, ["C", "A", "W"]
+    )

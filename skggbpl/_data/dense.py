@@ -1,13 +1,17 @@
 """A dense C-ordered tensor, which is never copied or unfolded."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from skggbpl._data import nonzeros
 from skggbpl._data.algebra import as_matrix_factors, khatri_rao
 from skggbpl._data.base import LocalData, in_float64, same
+from skggbpl._kernels import CACHE_LINE, aligned_empty
+from skggbpl._kernels import dense as kernels
 from skggbpl._parallel.threads import split
 from skggbpl._typing import Array
 
@@ -15,6 +19,13 @@ from skggbpl._typing import Array
 _TILE = 256
 # float32 is widened in batches of about this many cells.
 _BATCH = 2**20
+# In multiply-adds. Below the first, a matrix needs neither threads nor the tree. Above the
+# second, it pays to look for zeros in a factor.
+_SMALL, _LARGE = 2e6, 2e7
+# Skipping zeros beats BLAS below this density: on COIL20, by 1.7 times at half of it.
+_SPARSE = 0.2
+# The rows of a tile, which with 7 cache lines a row fills most of the first-level cache.
+_HEIGHT = 96
 
 
 class DenseData(LocalData):
@@ -34,6 +45,8 @@ class DenseData(LocalData):
 
     def _mttkrp(self, others: Sequence[Array], mode: int) -> Array:
         rank = others[0].shape[1]
+        if len(others) == 1 and self._array.size * rank < _SMALL:
+            return (self._array.T if mode else self._array) @ others[0]
         factors = {m + (m >= mode): factor for m, factor in enumerate(others)}
         held = [] if mode in self._run else [factors[m] for m in self._run]
         if not held or not same(held, self._contracted):
@@ -54,6 +67,10 @@ class DenseData(LocalData):
             self._buffer = np.empty(rank * left * right, self.dtype)
         partial = self._buffer[: rank * left * right].reshape(rank, left, right)
         X = self._array.reshape(left, middle, right)
+
+        if X.size * rank > _LARGE and nonzeros.density(weights) < _SPARSE:
+            _contract_sparse(X, weights, partial.reshape(rank, -1))
+            return partial
 
         def of_slice(s: slice) -> None:
             if right == 1 and self.dtype == np.float32:
@@ -96,6 +113,20 @@ class DenseData(LocalData):
         return np.concatenate([DenseData(b.astype(float)).mttkrp(features, 0) for b in batches])
 
 
+def _contract_sparse(X: Array, weights: Array, out: Array) -> None:
+    rank, width = weights.shape[1], 7 * CACHE_LINE // X.itemsize
+    values, starts, rows = nonzeros.by_column(weights)
+    bounds = np.empty((-(-len(weights) // _HEIGHT) + 1, rank), np.int64)
+    kernels.split_columns(starts, rows, _HEIGHT, bounds)
+
+    def of_slice(s: slice) -> None:
+        scratch = aligned_empty(_HEIGHT, width, X.dtype), aligned_empty(rank, width, X.dtype)
+        kernels.contract(X, s.start, s.stop, bounds, rows, values, *scratch, out)
+
+    split(of_slice, out.shape[1], X.size * rank, even=True)
+
+
+@functools.lru_cache(maxsize=64)
 def _best_run(shape: tuple[int, ...], mode: int, rank: int) -> range:
     """The modes to contract: small in memory first, then of use for longest."""
     order, size = len(shape), math.prod(shape)

@@ -30,7 +30,8 @@ def as_dense(X: Any) -> Array:
     dtype = float_type(X.dtype)
     if isinstance(X, np.ma.MaskedArray):
         X = np.ma.filled(X.astype(dtype), np.nan)
-    return np.ascontiguousarray(X, dtype)
+    # BLAS rounds differently on an unaligned array, such as one that a worker was sent.
+    return np.require(X, dtype, ["C", "A", "E"])
 
 
 def as_coo(X: Any) -> sparse.coo_array:
@@ -63,6 +64,12 @@ def local_data(
     If `compact`, a dense array that is nearly all zeros is made sparse.
     """
     shape = (X.shape[0], *sample_shape)
+    if X.shape == shape and _is_tidy_csr(X):
+        values = np.require(X.data[: X.nnz], float_type(X.dtype), ["C", "A", "W"])
+        squared_norm, n_nonzero = _checked_totals(values, allow_negative)
+        if n_nonzero == len(values) and not math.isnan(squared_norm):
+            cells = Cells(shape, X.indptr, [X.indices[: X.nnz]], values)
+            return SparseData(cells, values.dtype, squared_norm)
     if is_sparse(X):
         return _sparse_data(as_coo(X).reshape(shape), allow_negative)
     X = as_dense(X).reshape(shape)
@@ -71,12 +78,18 @@ def local_data(
         missing = np.isnan(X)
         zeroed = local_data(np.where(missing, 0, X), sample_shape, allow_negative, compact)
         few = bool(np.count_nonzero(missing) <= X.size / 2)
-        cells = Cells(shape, np.nonzero(missing if few else ~missing))
+        cells = Cells.at(shape, np.nonzero(missing if few else ~missing))
         return IncompleteData(zeroed, cells, lists_missing=few)
     if compact and n_nonzero < _SPARSE * X.size:
         stored = np.flatnonzero(X != 0)
-        return SparseData(shape, np.unravel_index(stored, shape), X.flat[stored], squared_norm)
+        cells = Cells.at(shape, np.unravel_index(stored, shape), X.flat[stored])
+        return SparseData(cells, X.dtype, squared_norm)
     return DenseData(X, squared_norm, n_nonzero)
+
+
+def _is_tidy_csr(X: Any) -> bool:
+    """Whether the arrays of X can serve as they are."""
+    return sparse.issparse(X) and X.format == "csr" and X.has_canonical_format
 
 
 def _sparse_data(X: sparse.coo_array, allow_negative: bool) -> LocalData:
@@ -84,10 +97,12 @@ def _sparse_data(X: sparse.coo_array, allow_negative: bool) -> LocalData:
     kept = ~missing & (X.data != 0)
     values = X.data[kept]
     squared_norm, _ = _checked_totals(values, allow_negative)
-    zeroed = SparseData(X.shape, [i[kept] for i in X.coords], values, squared_norm)
+    zeroed = SparseData(
+        Cells.at(X.shape, [i[kept] for i in X.coords], values), X.dtype, squared_norm
+    )
     if not missing.any():
         return zeroed
-    cells = Cells(X.shape, [index[missing] for index in X.coords])
+    cells = Cells.at(X.shape, [index[missing] for index in X.coords])
     return IncompleteData(zeroed, cells, lists_missing=True)
 
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from skggbpl._data.algebra import inner
 from skggbpl._data.base import LocalData, in_float64
 from skggbpl._data.cells import Cells
@@ -9,11 +11,9 @@ from skggbpl._typing import Array
 
 
 class SparseData(LocalData):
-    def __init__(
-        self, shape: tuple[int, ...], coords: Sequence[Array], values: Array, squared_norm: float
-    ) -> None:
-        super().__init__(shape, values.dtype, squared_norm, len(values))
-        self._cells = Cells(shape, coords, values)
+    def __init__(self, cells: Cells, dtype: np.dtype, squared_norm: float) -> None:
+        super().__init__(cells.shape, dtype, squared_norm, cells.count)
+        self._cells = cells
 
     def _mttkrp(self, others: Sequence[Array], mode: int) -> Array:
         return self._cells.mttkrp(others, mode)

@@ -22,9 +22,10 @@ from skggbpl._estimators.callbacks import CallbackSupportMixin, FitTasks, with_c
 from skggbpl._estimators.containers import as_array, check_scale, is_dask, map_samples, opened
 from skggbpl._estimators.custom import check_given
 from skggbpl._estimators.diagnosis import warn_if_degenerate
+from skggbpl._estimators.formats import FORMAT_VERSION, migrated
 from skggbpl._estimators.parameters import check_parameters
 from skggbpl._estimators.progress import with_progress_bar
-from skggbpl._factorisation.encoder import Tariff, encode
+from skggbpl._factorisation.encoder import Encoding, encode
 from skggbpl._factorisation.fit import Model, close, factorise
 from skggbpl._factorisation.losses.frobenius import Frobenius
 from skggbpl._factorisation.problem import CPProblem
@@ -39,9 +40,6 @@ from skggbpl._typing import Array
 T = TypeVar("T")
 PerFactor: TypeAlias = T | Sequence[T]
 
-# The layout of the fitted state. Raise it, with a migration, when that changes.
-FORMAT_VERSION = 1
-
 
 class SparseFactorisation(
     CallbackSupportMixin,
@@ -52,7 +50,7 @@ class SparseFactorisation(
 ):
     n_components_: int
     components_: Array
-    _tariff: Tariff
+    _encoding: Encoding
     _input_shape: tuple[int, ...]
 
     def __init__(
@@ -172,7 +170,7 @@ class SparseFactorisation(
         X, features = self._check_samples(X), in_float64(self._features)
         with team(), opened(X, _shape_of(features), self.allow_negative) as data:
             loss = Frobenius(data)
-            value = loss.exact_value([encode(loss, features, self._tariff), *features])
+            value = loss.exact_value([encode(loss, features, self._encoding), *features])
         return 1 - value / (loss.null_value or 1 / 2)
 
     def top_features(
@@ -223,6 +221,9 @@ class SparseFactorisation(
     def _n_features_out(self) -> int:
         return self.n_components_
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(migrated(state))
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.input_tags.allow_nan = True
@@ -235,7 +236,7 @@ class SparseFactorisation(
         self, X: Any, y: object, start: Any, fixed_components: Any, fixed_modes: Any = None
     ) -> Any:
         """Fit, and return the codes. `start` is None unless the user gave one."""
-        with running_clock() as clock, team():
+        with running_clock() as clock:
             array = as_array(X)
             shape = (array.shape[0], *self._sample_shape(array))
             settings = check_parameters(self, shape, in_memory=not is_dask(array))
@@ -250,10 +251,11 @@ class SparseFactorisation(
                     name = type(self).__name__
                     states = with_progress_bar(problem, states, name, self.max_iter)
                 return tasks.one_start(
-                    states, lambda state: self._attributes(close(problem, state.blocks))
+                    states, lambda state: self._attributes(close(problem, state))
                 )
 
             with (
+                team(_work(shape, settings.rank)),
                 opened(array, shape[1:], self.allow_negative) as data,
                 self._all_or_nothing(),
                 tasks.whole_fit(),
@@ -329,7 +331,7 @@ class SparseFactorisation(
             "reconstruction_err_": math.sqrt(2 * model.loss),
             "relative_error_": model.relative_error,
             "objective_": model.objective,
-            "_tariff": model.tariff,
+            "_encoding": model.encoding,
             "_format_version": FORMAT_VERSION,
         }
 
@@ -348,21 +350,25 @@ class SparseFactorisation(
 
     def _encode(self, X: Any) -> Any:
         # A lazy result must not follow later changes to the estimator.
-        function = functools.partial(_encode, self._features, self._tariff, self.allow_negative)
+        function = functools.partial(_encode, self._features, self._encoding, self.allow_negative)
         shape, dtype = (self.n_components_,), float_type(X.dtype)
         if is_dask(X):  # Dask's threads are at work already
             return map_samples(function, X, shape, dtype)
-        with team():
+        with team(_work(X.shape, self.n_components_)):
             return function(X)
+
+
+def _work(shape: tuple[int, ...], rank: int) -> int:
+    return math.prod(shape) * rank + (sum(shape) + rank) * rank**2
 
 
 def _shape_of(features: Sequence[Array]) -> tuple[int, ...]:
     return tuple(len(factor) for factor in features)
 
 
-def _encode(features: list[Array], tariff: Tariff, allow_negative: bool, X: Any) -> Array:
+def _encode(features: list[Array], encoding: Encoding, allow_negative: bool, X: Any) -> Array:
     with opened(X, _shape_of(features), allow_negative) as data:
-        return local(encode(Frobenius(data), features, tariff))
+        return local(encode(Frobenius(data), features, encoding))
 
 
 def _decode(features: list[Array], shape: tuple[int, ...], codes: Any) -> Array:

@@ -51,7 +51,7 @@ def _count_uncoded(codes: Array, sums: Array | float) -> int:
 def _remedy(model: Model, settings: Settings) -> str:
     causes, changes = [], []
     budgets = zip(settings.budgets, model.factors, strict=True)
-    priced = bool(model.tariff["rounds"])
+    priced = bool(model.encoding["rounds"])
     if priced or any(not b.is_void and b.usage(f) >= 0.9 * b.limit for b, f in budgets):
         causes.append("the budget is spent elsewhere")
         changes.append("raise sparsity or max_nonzeros")

@@ -13,7 +13,8 @@ from skggbpl._checks import check_flag, check_number, check_option, one_each
 from skggbpl._factorisation.budgets.budget import SCOPES, Budget, group_size
 from skggbpl._factorisation.fit import METRICS
 from skggbpl._factorisation.settings import Settings
-from skggbpl._solver.driver import SOLVERS, Stopping
+from skggbpl._factorisation.steps import coordinate
+from skggbpl._solver.driver import SOLVERS, WINDOW, Stopping
 from skggbpl._solver.metrics import MatrixMetric, Metric, ScalarMetric
 
 _INITS = ("auto", "uniform", "nndsvd", "custom")
@@ -42,15 +43,17 @@ def check_parameters(estimator: Any, shape: tuple[int, ...], in_memory: bool) ->
     _check_memory(rank, sum(shape if in_memory else shape[1:]))
     limits = map(per_factor, ["sparsity", "max_nonzeros", "sparsity_scope"])
     budgets = [_budget((n, rank), *limit) for n, *limit in zip(shape, *limits, strict=True)]
+    metrics = _metrics(per_factor("metric"), estimator.solver, budgets, in_memory)
+    window = coordinate.WINDOW if "coordinate" in metrics else WINDOW
     return Settings(
         budgets=budgets,
         alphas=[float(alpha) for alpha in per_factor("alpha")],
-        metrics=_metrics(per_factor("metric"), estimator.solver, budgets, in_memory),
+        metrics=metrics,
         inertial=estimator.solver == "iggbpl",
         gamma=float(estimator.gamma),
         init=estimator.init,
         n_init=estimator.n_init,
-        stopping=Stopping(estimator.max_iter, estimator.tol, estimator.t_max),
+        stopping=Stopping(estimator.max_iter, estimator.tol, estimator.t_max, window),
     )
 
 
@@ -104,7 +107,7 @@ def _metrics(
 
 def _check_memory(rank: int, n_rows: int) -> None:
     needed = 8 * rank * (_FACTOR_COPIES * n_rows + _GRAM_COPIES * rank)
-    if needed > (available := _memory()):
+    if needed > 1e8 and needed > (available := _memory()):
         raise ValueError(
             f"n_components={rank} would need about {needed / 1e9:,.1f} GB for the "
             f"factors, their working copies and Gram matrices, but there is only "

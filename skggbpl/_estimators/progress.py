@@ -2,8 +2,9 @@
 
 import math
 
-from skggbpl._factorisation.budgets.budget import count_nonzeros
+from skggbpl._data.nonzeros import count_all
 from skggbpl._factorisation.problem import CPProblem
+from skggbpl._parallel.shards import total
 from skggbpl._solver.iteration import States
 
 
@@ -16,7 +17,7 @@ def with_progress_bar(problem: CPProblem, states: States, name: str, max_iter: i
                 factors = problem.factors(state.blocks)
                 error = problem.relative_error_at(state)
                 density = "/".join(
-                    f"{count_nonzeros(factor) / math.prod(budget.shape):.0%}"
+                    f"{total(count_all, factor) / math.prod(budget.shape):.0%}"
                     for factor, budget in zip(factors, problem.budgets, strict=True)
                 )
                 bar.set_postfix_str(f"error={error:.4g}, density={density}", refresh=False)

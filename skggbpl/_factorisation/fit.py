@@ -10,21 +10,22 @@ from skggbpl._factorisation import encoder
 from skggbpl._factorisation.losses.base import Loss
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.settings import Given, Settings
-from skggbpl._factorisation.starts import initial, revival
+from skggbpl._factorisation.starts import initial
+from skggbpl._factorisation.starts.revival import Revival, balance
 from skggbpl._factorisation.steps.coordinate import MAX_BETA, CoordinateStepper
-from skggbpl._factorisation.steps.majorising import MajorisingStepper, euclidean, row_sum
+from skggbpl._factorisation.steps.majorising import DIAGONALS, MajorisingStepper
+from skggbpl._factorisation.steps.schedule import Schedule
 from skggbpl._solver.clock import Clock
 from skggbpl._solver.driver import Run, drive
-from skggbpl._solver.iteration import States, Stepper, iterate
+from skggbpl._solver.iteration import State, States, Stepper, iterate
 from skggbpl._solver.metrics import Metric
 from skggbpl._solver.proximal import ProximalStepper
-from skggbpl._typing import Array, Factors, Rows
+from skggbpl._typing import Array, Rows
 
-METRICS: dict[str, Callable[[float], Stepper]] = {
-    "euclidean": lambda gamma: MajorisingStepper(euclidean, gamma),
-    "row_sum": lambda gamma: MajorisingStepper(row_sum, gamma),
-    "coordinate": CoordinateStepper,
-}
+# Searching for codes gained about this much of the objective, and doubled the time to encode.
+_CLOSE_ENOUGH = 1e-3
+
+METRICS = (*DIAGONALS, "coordinate")
 
 # Passes a run's states on, and may end them early.
 Watcher: TypeAlias = Callable[[CPProblem, States], States]
@@ -35,7 +36,7 @@ class Model:
     """Factors whose sample mode comes from the encoder, and how well they fit."""
 
     factors: list[Rows]
-    tariff: encoder.Tariff
+    encoding: encoder.Encoding
     loss: float
     relative_error: float
     objective: float
@@ -59,7 +60,11 @@ def factorise(
         measures = {"relative_error": problem.relative_error_at}
         run = drive(states, settings.stopping, clock, measures, problem.resolution)
         with clock.paused():
-            model = close(problem, run.state.blocks)
+            if "coordinate" in settings.metrics:
+                run = run._replace(
+                    state=run.state._replace(blocks=balance(problem, run.state.blocks, 1))
+                )
+            model = close(problem, run.state)
         if best is None or model.objective < best[0].objective:
             best = model, run
         if run.stop_reason == "callback" or settings.stopping.time_spent(clock()) >= 1:
@@ -68,16 +73,19 @@ def factorise(
     return best
 
 
-def close(problem: CPProblem, blocks: Factors) -> Model:
+def close(problem: CPProblem, state: State) -> Model:
     """Replace the solver's sample factor by the one that `transform` will give."""
-    loss, features = problem.loss, problem.features(blocks)
-    codes, tariff = encoder.calibrate(loss, features, problem.alphas[0], problem.budgets[0])
+    loss, features = problem.loss, problem.features(state.blocks)
+    rival = encoder.Rival(state.blocks[0], _CLOSE_ENOUGH * state.objective)
+    codes, encoding = encoder.calibrate(
+        loss, features, problem.alphas[0], problem.budgets[0], rival
+    )
     factors = [codes, *features]
     value = loss.exact_value(factors)
     overlaps = problem.data.gram(factors).sum(axis=1)
     return Model(
         factors=factors,
-        tariff=tariff,
+        encoding=encoding,
         loss=value,
         relative_error=problem.relative_error(value),
         objective=value + problem.ridge(factors),
@@ -94,20 +102,28 @@ def states_from(
     is_restart: bool = False,
 ) -> States:
     """Make a start, and iterate from it."""
-    if given:
-        start = initial.complete(problem, given, rng)
-    else:
-        start = initial.draw(problem, settings, rng, clock, is_restart)
-    steppers = {
-        mode: _stepper(settings.metrics[mode], settings.gamma) for mode in problem.free_modes
-    }
+    schedule = Schedule(settings.stopping.tol)
+    steppers = {mode: _stepper(settings, mode, schedule) for mode in problem.free_modes}
     max_beta, propose = 1.0, None
     if "coordinate" in settings.metrics:
-        max_beta, propose = MAX_BETA, revival.occasionally(problem, rng)
-    yield from iterate(problem, steppers, start, settings.inertial * max_beta, propose)
+        max_beta, propose = MAX_BETA, Revival(problem, schedule, settings.gamma, rng)
+    # Under no name here, the start is freed once the solver has left it.
+    states = iterate(
+        problem,
+        steppers,
+        initial.complete(problem, given, rng)
+        if given
+        else initial.draw(problem, settings, rng, clock, is_restart),
+        settings.inertial * max_beta,
+        propose,
+    )
+    yield from schedule.following(states)
 
 
-def _stepper(metric: str | Metric, gamma: float) -> Stepper:
+def _stepper(settings: Settings, mode: int, schedule: Schedule) -> Stepper:
+    metric, gamma = settings.metrics[mode], settings.gamma
     if isinstance(metric, Metric):
         return ProximalStepper(metric, gamma)
-    return METRICS[metric](gamma)
+    if metric in DIAGONALS:
+        return MajorisingStepper(DIAGONALS[metric], gamma)
+    return CoordinateStepper(gamma, settings.rank, schedule)

@@ -1,29 +1,41 @@
 """Compiled leaves over C-ordered arrays and scalars.
 
-A kernel calls only functions of its own file, because numba's cache misses changes to
-callees elsewhere.
+Kernels allocate nothing: the caller passes outputs and scratch in. So they need no
+reference counts, which makes calls between them cheap, and compiling quick.
 """
 
+import ctypes
+import functools
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import register_jitable
 
 from skggbpl._typing import Array
 
-_CACHE_LINE = 64
+CACHE_LINE = 64
+
+# Casts for kernels. Numba compiles a routine anew for each literal or integer type that it
+# is passed, and checks each signed index for being negative.
+signed: Any = np.int64
+unsigned: Any = np.uint64
 
 _OPTIONS = {
+    "_nrt": False,
     "error_model": "numpy",
     # Enough to vectorise sums, while infinities and NaN keep their meaning.
     "fastmath": {"contract", "reassoc"},
+    "no_cfunc_wrapper": True,
 }
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile at the first call, and keep the result on disk where that is possible."""
+    # Numba's cache misses changes to callees in other files, but it does go by name.
+    function.__qualname__ += f"_{_version()}"
     jit: Any = numba.njit
     try:
         return jit(cache=True, nogil=True, **_OPTIONS)(function)
@@ -31,21 +43,32 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return jit(nogil=True, **_OPTIONS)(function)
 
 
-def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A part of a kernel. A real call would count references to each array passed."""
-    jit: Any = register_jitable
-    return jit(forceinline=True, **_OPTIONS)(function)
+def routine(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function that only kernels call."""
+    jit: Any = numba.njit
+    return jit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
-def aligned_copy(matrix: Array) -> Array:
-    """A copy, widened with zeros so that each row fills whole cache lines.
+@functools.cache
+def _version() -> str:
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:8]
+
+
+def aligned_empty(n_rows: int, n_columns: int, dtype: Any = float) -> Array:
+    """Widened so that each row fills whole cache lines.
 
     Vector loads that straddle two lines run at about half speed.
     """
-    n_rows, n_columns = matrix.shape
-    width = -(-n_columns * matrix.itemsize // _CACHE_LINE) * _CACHE_LINE
-    memory = np.zeros(n_rows * width + _CACHE_LINE, np.uint8)
-    offset = -memory.ctypes.data % _CACHE_LINE
-    copy = memory[offset : offset + n_rows * width].view(matrix.dtype).reshape(n_rows, -1)
-    copy[:, :n_columns] = matrix
+    itemsize = np.dtype(dtype).itemsize
+    width = -(-n_columns * itemsize // CACHE_LINE) * CACHE_LINE
+    memory = np.empty(n_rows * width + CACHE_LINE, np.uint8)
+    offset = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % CACHE_LINE
+    return np.ndarray((n_rows, width // itemsize), dtype, memory, offset)
+
+
+def aligned_copy(matrix: Array, dtype: Any = None) -> Array:
+    """Widened with zeros."""
+    copy = aligned_empty(len(matrix), matrix.shape[1], dtype or matrix.dtype)
+    copy[:, : matrix.shape[1]], copy[:, matrix.shape[1] :] = matrix, 0
     return copy

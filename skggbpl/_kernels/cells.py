@@ -5,57 +5,27 @@ Row i of the mode owns the fibres `rows[i]:rows[i + 1]`. Fibre f owns the cells
 factor `leaf`. They share the rows `branches[f]` of `stack`, which holds the remaining
 factors one on top of another. A matrix has one fibre a row, and no branches.
 
-`leaf`, `stack` and the three rows of `scratch` are equally wide, and may be padded.
+`leaf`, `stack` and the rows of `scratch` are equally wide, and may be padded.
 """
 
-from typing import Any
-
-import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
-
-from skggbpl._kernels import inlined, kernel
+from skggbpl._kernels import CACHE_LINE, kernel, routine, unsigned
+from skggbpl._kernels.vectors import add_rows, pointer, prefetch, short_loops
 from skggbpl._typing import Array
 
-_GRAM_BATCH = 256
 # The rows of `leaf` for this many cells stay in the first-level cache.
-_CELL_BATCH = 32
-# How many fibres ahead the rows of scattered cells are asked for.
+BATCH = 32
+# How many fibres or cells ahead the rows of scattered cells are asked for.
 _AHEAD = 8
 
 
-@kernel
-def group(keys: Array, starts: Array, order: Array) -> None:
-    """Stable counting sort, given where each key starts. Uses `starts` up."""
-    for cell in range(len(keys)):
-        order[starts[keys[cell]]] = cell
-        starts[keys[cell]] += 1
-
-
-@intrinsic
-def _prefetch(_: Any, address: Any) -> Any:
-    """Ask the processor to bring a cache line in. Any address is safe."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
-        prefetch = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
-        # For reading, into all levels, as data.
-        builder.call(prefetch, [builder.inttoptr(args[0], pointer), *map(flag, (0, 3, 1))])
-        return context.get_dummy_value()
-
-    return types.none(types.intp), generate
-
-
-@inlined
+@routine
 def _prefetch_row(matrix: Array, i: int) -> None:
-    first = np.intp(matrix.ctypes.data) + i * matrix.strides[0]
-    for offset in range(0, matrix.strides[0] + 63, 64):
-        _prefetch(first + offset)  # type: ignore[call-arg]
+    width, line = matrix.shape[1], CACHE_LINE // matrix.itemsize
+    for offset in range(0, width + line - 1, line):
+        prefetch(matrix, i * width + offset)
 
 
-@inlined
+@routine
 def _branch_product(branches: Array, f: int, stack: Array, out: Array) -> None:
     for k in range(len(out)):
         out[k] = 1
@@ -65,22 +35,18 @@ def _branch_product(branches: Array, f: int, stack: Array, out: Array) -> None:
             out[k] *= stack[branch, k]
 
 
-@inlined
-def _add_leaves(leaf: Array, leaves: Array, values: Array, out: Array) -> None:
-    """out += values @ leaf[leaves], four rows a pass to store the sum less often."""
-    whole = len(leaves) - len(leaves) % 4
-    for p in range(0, whole, 4):
-        a, b, c, d = leaves[p], leaves[p + 1], leaves[p + 2], leaves[p + 3]
-        va, vb, vc, vd = values[p], values[p + 1], values[p + 2], values[p + 3]
-        for k in range(len(out)):
-            out[k] += (va * leaf[a, k] + vb * leaf[b, k]) + (vc * leaf[c, k] + vd * leaf[d, k])
-    for p in range(whole, len(leaves)):
-        a, va = leaves[p], values[p]
-        for k in range(len(out)):
-            out[k] += va * leaf[a, k]
+@routine
+def _add_leaves(out: Array, leaf: Array, leaves: Array, values: Array) -> None:
+    add_rows(out, leaf, pointer(leaves), pointer(values), len(leaves))
 
 
-@inlined
+@routine
+def _clear(vector: Array) -> None:
+    for k in range(len(vector)):
+        vector[k] = 0
+
+
+@routine
 def _dot_leaves(leaf: Array, leaves: Array, vector: Array, out: Array) -> None:
     """out = leaf[leaves] @ vector, four rows a pass; the last stands in past the end."""
     last = len(leaves) - 1
@@ -111,7 +77,7 @@ def mttkrp(
     """The MTTKRP of the tensor that holds `values` at the cells."""
     shared, summed = scratch[0], scratch[1]
     for i in range(len(out)):
-        out[i] = 0
+        _clear(out[i])
         for f in range(rows[i], rows[i + 1]):
             if branches.shape[1] == 1 and fibres[f + 1] == fibres[f] + 1:
                 # Most cells of a very sparse 3-way tensor are alone in their fibres.
@@ -122,12 +88,55 @@ def mttkrp(
                 for k in range(out.shape[1]):
                     out[i, k] += value * leaf[a, k] * stack[b, k]
                 continue
-            summed[:] = 0
+            _clear(summed)
             cells = slice(fibres[f], fibres[f + 1])
-            _add_leaves(leaf, leaves[cells], values[cells], summed)
+            _add_leaves(summed, leaf, leaves[cells], values[cells])
             _branch_product(branches, f, stack, shared)
             for k in range(out.shape[1]):
                 out[i, k] += summed[k] * shared[k]
+
+
+@kernel
+def gather_product(
+    starts: Array, leaves: Array, values: Array, strip: Array, first: int, out: Array
+) -> None:
+    """`mttkrp` for a matrix, in the columns from `first` on that `strip` holds of `leaf`."""
+    short_loops()
+    for i in range(len(out)):
+        row, cells = out[i, first : first + strip.shape[1]], slice(starts[i], starts[i + 1])
+        for k in range(len(row)):
+            row[k] = 0
+        count = cells.stop - cells.start
+        add_rows(row, strip, pointer(leaves[cells]), pointer(values[cells]), count)
+
+
+@kernel
+def scatter_product(
+    starts: Array,
+    leaves: Array,
+    values: Array,
+    columns: Array,
+    rows: Array,
+    entries: Array,
+    first: int,
+    sums: Array,
+    out: Array,
+) -> None:
+    """The same by Gustavson's method, at a cost that follows the nonzeros of the factor.
+
+    The cells are arranged for the factor's own mode. Its column j has the `entries` and
+    `rows` from `columns[j]` to before `columns[j + 1] - 1`. `sums` is the strip, transposed.
+    """
+    for k in range(len(sums)):
+        total = sums[k]
+        _clear(total)
+        for q in range(columns[first + k], columns[first + k + 1] - 1):
+            i, entry = rows[q], entries[q]
+            for p in range(unsigned(starts[i]), unsigned(starts[i + 1])):
+                total[leaves[p]] += entry * values[p]
+    for i in range(len(out)):
+        for k in range(len(sums)):
+            out[i, unsigned(first + k)] = sums[k, i]
 
 
 @kernel
@@ -140,22 +149,22 @@ def model_mttkrp(
     leaf: Array,
     scratch: Array,
     own: Array,
+    values: Array,
     out: Array,
 ) -> None:
     """The MTTKRP of the model at the cells; `own` is the factor of the arranged mode."""
     shared, summed, weights = scratch[0], scratch[1], scratch[2]
-    values = np.empty(_CELL_BATCH, own.dtype)
     for i in range(len(own)):
-        out[i] = 0
+        _clear(out[i])
         for f in range(rows[i], rows[i + 1]):
             _branch_product(branches, f, stack, shared)
             for k in range(own.shape[1]):
                 weights[k] = shared[k] * own[i, k]
-            summed[:] = 0
-            for p in range(fibres[f], fibres[f + 1], _CELL_BATCH):
-                batch = leaves[p : min(p + _CELL_BATCH, fibres[f + 1])]
+            _clear(summed)
+            for p in range(fibres[f], fibres[f + 1], BATCH):
+                batch = leaves[p : min(p + BATCH, fibres[f + 1])]
                 _dot_leaves(leaf, batch, weights, values)
-                _add_leaves(leaf, batch, values, summed)
+                _add_leaves(summed, leaf, batch, values)
             for k in range(own.shape[1]):
                 out[i, k] += summed[k] * shared[k]
 
@@ -192,11 +201,16 @@ def grams(
     stack: Array,
     leaf: Array,
     scratch: Array,
+    batch: Array,
+    positions: Array,
+    weights: Array,
     out: Array,
 ) -> None:
-    """Add, for each row, the Gram matrix of the Khatri-Rao rows of its cells."""
+    """Add, for each row, the Gram matrix of the Khatri-Rao rows of its cells.
+
+    `batch` is scratch for some such rows, `positions` counts them, and `weights` is as long.
+    """
     rank, shared = out.shape[1], scratch[0]
-    batch = np.empty((_GRAM_BATCH, rank))
     for i in range(len(out)):
         size, last = 0, fibres[rows[i + 1]] - 1
         for f in range(rows[i], rows[i + 1]):
@@ -205,9 +219,12 @@ def grams(
                 for k in range(rank):
                     batch[size, k] = shared[k] * leaf[leaves[p], k]
                 size += 1
-                if size == _GRAM_BATCH or p == last:
-                    gram = np.dot(batch[:size].T, batch[:size])
+                if size == len(batch) or p == last:
                     for j in range(rank):
-                        for k in range(rank):
-                            out[i, j, k] += gram[j, k]
+                        for c in range(size):
+                            weights[c] = batch[c, j]
+                        _add_leaves(out[i, j, : j + 1], batch, positions[:size], weights)
                     size = 0
+        for j in range(rank):
+            for k in range(j):
+                out[i, k, j] = out[i, j, k]

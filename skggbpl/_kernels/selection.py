@@ -1,9 +1,7 @@
-"""Counting and cutting a matrix by groups: the whole of it, its columns or its rows.
+"""Counting, listing and cutting the nonzeros of a matrix."""
 
-Entry (i, j) is in group i * row_stride + j * column_stride.
-"""
-
-from skggbpl._kernels import kernel
+from skggbpl._kernels import kernel, signed, unsigned
+from skggbpl._kernels.vectors import short_loops
 from skggbpl._typing import Array
 
 
@@ -12,22 +10,48 @@ def count_nonzeros(values: Array, by_row: Array, by_column: Array) -> None:
     for i in range(values.shape[0]):
         count = 0
         for j in range(values.shape[1]):
-            nonzero = int(values[i, j] != 0)
+            nonzero = signed(values[i, j] != 0)
             by_column[j] += nonzero
             count += nonzero
         by_row[i] = count
 
 
 @kernel
-def cut(
-    values: Array, scores: Array, cutoffs: Array, ties: Array, row_stride: int, column_stride: int
-) -> None:
-    """Zero all but the values that score above the cutoff, and the first `ties` at it."""
+def list_by_column(values: Array, by_row: Array, cursors: Array, rows: Array, out: Array) -> None:
+    """Write column j's nonzeros and their rows from `cursors[j]` on, and perhaps a 0 after."""
+    short_loops()
     for i in range(values.shape[0]):
+        for j in range(values.shape[1] if by_row[i] else 0):
+            rows[cursors[j]], out[cursors[j]] = i, values[i, j]
+            cursors[j] += unsigned(values[i, j] != 0)
+
+
+@kernel
+def cut(values: Array, scores: Array, starts: Array, rows: Array, cutoffs: Array) -> None:
+    """Zero the values whose scores, listed by column, are not above that column's cutoff."""
+    short_loops()
+    for j in range(len(cutoffs)):
+        for p in range(unsigned(starts[j]), unsigned(starts[j + 1] - 1)):
+            if scores[p] <= cutoffs[j]:
+                values[rows[p], j] = 0
+
+
+@kernel
+def cut_rows(values: Array, weights: Array, limits: Array, columns: Array, scores: Array) -> None:
+    """Zero all but the `limits[i]` values of row i that score highest. Ties go in order.
+
+    A value is its own score or, given `weights`, its weighted square is.
+    """
+    short_loops()
+    for i in range(values.shape[0]):
+        size = 0
         for j in range(values.shape[1]):
-            group = i * row_stride + j * column_stride
-            score = scores[i, j]
-            if (ties[group] > 0) & (score == cutoffs[group]):
-                ties[group] -= 1
-            else:
-                values[i, j] *= score > cutoffs[group]
+            columns[unsigned(size)], scores[unsigned(size)] = j, values[i, j]
+            size += values[i, j] > 0
+        for s in range(size if len(weights) else 0):
+            scores[s] *= scores[s] * weights[columns[s]]
+        for s in range(size if size > limits[i] else 0):
+            better = 0
+            for t in range(size):
+                better += (scores[t] > scores[s]) | ((scores[t] == scores[s]) & (t < s))
+            values[i, columns[s]] *= better < limits[i]

@@ -1,86 +1,147 @@
 """Steps on the rows a of a factor, each minimising a H a / 2 - a . target, a >= 0.
 
-H and the scratch vector `slope` may be padded with zeros past the rank.
+`couplings` is -H. `panels` is the same, cut into blocks of `BLOCK` columns and padded.
+`support` and `weights` are scratch, twice the rank and a block long, and `slope` for a block.
 """
 
 import numpy as np
 
-from skggbpl._kernels import inlined, kernel
+from skggbpl._kernels import kernel, routine, signed, unsigned
+from skggbpl._kernels.vectors import add_rows, pointer, prefetch, short_loops
 from skggbpl._typing import Array
 
-# A row is done when a sweep gains less than this share of what its first gained.
-_SETTLED = 1e-3
+BLOCK = 32
 
 
-@inlined
-def _downhill(row: Array, target: Array, hessian: Array, support: Array, out: Array) -> None:
-    """out = target - row @ hessian, skipping zeros, four rows of `hessian` a pass."""
-    size = 0
+@routine
+def _list_nonzeros(row: Array, support: Array, weights: Array) -> int:
+    size = unsigned(0)
     for j in range(len(row)):
-        out[j] = target[j]
-        support[size] = j
-        size += row[j] != 0
-    whole = size - size % 4
-    for s in range(0, whole, 4):
-        a, b, c, d = support[s], support[s + 1], support[s + 2], support[s + 3]
-        wa, wb, wc, wd = row[a], row[b], row[c], row[d]
-        for k in range(len(out)):
-            out[k] -= (wa * hessian[a, k] + wb * hessian[b, k]) + (
-                wc * hessian[c, k] + wd * hessian[d, k]
-            )
-    for s in range(whole, size):
-        a = support[s]
-        wa = row[a]
-        for k in range(len(out)):
-            out[k] -= wa * hessian[a, k]
+        support[size], weights[size] = j, row[j]
+        size += unsigned(row[j] != 0)
+    return signed(size)
 
 
 @kernel
 def gradient_step(
-    point: Array, target: Array, hessian: Array, step: Array, slope: Array, out: Array
-) -> None:
-    """A gradient step with one length a column, clipped at zero."""
-    support = np.empty(len(step), np.uint32)
-    for i in range(len(point)):
-        _downhill(point[i], target[i], hessian, support, slope)
-        for j in range(len(step)):
-            out[i, j] = max(point[i, j] + step[j] * slope[j], 0.0)
-
-
-@kernel
-def sweep(
     point: Array,
     target: Array,
-    hessian: Array,
+    panels: Array,
     step: Array,
-    max_sweeps: int,
-    keep_zeros: bool,
+    support: Array,
+    weights: Array,
     slope: Array,
     out: Array,
 ) -> None:
-    """Cyclic coordinate descent. A column whose `step` is 0 is emptied."""
-    rank = len(step)
-    support = np.empty(rank, np.uint32)
+    """A gradient step with one length a column, clipped at zero."""
+    short_loops()
+    for i in range(len(point)):
+        size = _list_nonzeros(point[i], support, weights)
+        for b in range(len(panels)):
+            block = slice(b * BLOCK, (b + 1) * BLOCK)
+            row, wanted, lengths, result = (
+                point[i, block],
+                target[i, block],
+                step[block],
+                out[i, block],
+            )
+            for j in range(len(row)):
+                slope[j] = wanted[j]
+            add_rows(slope[: len(row)], panels[b], pointer(support), pointer(weights), size)
+            for j in range(len(row)):
+                result[j] = max(row[j] + lengths[j] * slope[j], 0.0)
+
+
+@kernel
+def sweep_sparse(
+    point: Array,
+    target: Array,
+    panels: Array,
+    step: Array,
+    count: int,
+    keep_zeros: bool,
+    support: Array,
+    weights: Array,
+    slope: Array,
+    out: Array,
+) -> None:
+    """`count` sweeps of cyclic coordinate descent. A column whose `step` is 0 is emptied.
+
+    A row at a time, at a cost that follows its nonzeros: their list, which is kept up to
+    date, gives the slopes of each block in turn. Of a block's zeros, only those move
+    whose slope is then positive.
+    """
+    short_loops()
+    rank, listed, values = len(step), pointer(support), pointer(weights)
+    moving = pointer(support[2 * rank :])
     for i in range(len(point)):
         for j in range(rank):
             out[i, j] = point[i, j] if step[j] > 0 else 0
-        _downhill(out[i], target[i], hessian, support, slope)
-        first_gain = 0.0
-        for left in range(max_sweeps - 1, -1, -1):
-            gain = 0.0
+        for _ in range(count):
+            size, next_listed = _list_nonzeros(out[i], support, weights), 0
+            for b in range(len(panels)):
+                first, panel = b * BLOCK, panels[b]
+                width, n_moving = min(BLOCK, rank - first), 0
+                row, wanted = pointer(out[i, first:]), pointer(target[i, first:])
+                for j in range(0, BLOCK, 8):  # for the next row
+                    prefetch(point, (i + 1) * rank + first + j)
+                    prefetch(target, (i + 1) * rank + first + j)
+                    prefetch(out, (i + 1) * rank + first + j)
+                for j in range(BLOCK):
+                    slope[j] = wanted[j] if j < width else 0
+                add_rows(slope, panel, listed, values, size)
+                for j in range(width):
+                    moving[n_moving] = j
+                    n_moving += (row[j] > 0) | ((slope[j] > 0) & (not keep_zeros))
+                for m in range(n_moving):
+                    j = moving[m]
+                    column, old = unsigned(first + j), row[j]
+                    row[j] = max(old + step[column] * slope[j], 0.0)
+                    change, place = row[j] - old, next_listed if old > 0 else size
+                    listed[place], values[place] = column, row[j]
+                    next_listed, size = next_listed + (old > 0), size + (old == 0)
+                    for k in range(BLOCK):
+                        slope[k] += change * panel[column, k]
+
+
+@kernel
+def sweep_dense(
+    point: Array,
+    target: Array,
+    couplings: Array,
+    step: Array,
+    count: int,
+    keep_zeros: bool,
+    columns: Array,
+    values: Array,
+    targets: Array,
+    moved: Array,
+    out: Array,
+) -> None:
+    """As `sweep_sparse`, on a batch of rows at a time: they are the vector lanes.
+
+    `columns` counts from 0. `values` and `targets` are scratch
+    for a batch, transposed, and `moved` for one of its rows.
+    """
+    short_loops()
+    rank, batch = values.shape
+    for first in range(0, len(point), batch):
+        size = min(batch, len(point) - first)
+        start, wanted, result = point[first:], target[first:], out[first:]
+        for j in range(rank):
+            for i in range(size):
+                values[j, i], targets[j, i] = start[i, j] * (step[j] > 0), wanted[i, j]
+        for _ in range(count):
             for j in range(rank):
-                old = out[i, j]
-                if (old == 0) & (keep_zeros | (slope[j] <= 0)):
-                    continue
-                out[i, j] = max(old + step[j] * slope[j], 0.0)
-                change = out[i, j] - old
-                gain += np.float64(change) * slope[j]
-                # The last sweep has no use for the slopes that it has passed.
-                for k in range(np.uint32(0 if left else j - j % 16), np.uint32(len(slope))):
-                    slope[k] -= change * hessian[j, k]
-            first_gain = max(first_gain, gain)
-            if gain <= _SETTLED * first_gain:
-                break
+                for i in range(size):
+                    moved[i] = targets[j, i]
+                add_rows(moved[:size], values, pointer(columns), pointer(couplings[j]), rank)
+                for i in range(size):
+                    new = max(values[j, i] + step[j] * moved[i], 0.0)
+                    values[j, i] = 0 if keep_zeros & (values[j, i] == 0) else new
+        for i in range(size):
+            for j in range(rank):
+                result[i, j] = values[j, i]
 
 
 @kernel
@@ -91,12 +152,18 @@ def extrapolate(point: Array, previous: Array, weight: float, out: Array) -> Non
 
 
 @kernel
-def overshoot(new: Array, old: Array, weight: float) -> None:
-    """Move `new` further from `old` in place, where both are nonzero."""
+def overshoot(new: Array, old: Array, weight: float, curvature: Array) -> float:
+    """Move `new` further from `old` in place, where both are nonzero.
+
+    Returns their squared distance, with one weight a column.
+    """
+    result = 0.0
     for i in range(new.shape[0]):
         for j in range(new.shape[1]):
             push = weight if old[i, j] > 0 else 0.0
             new[i, j] = max(new[i, j] + push * (new[i, j] - old[i, j]), 0.0)
+            result += curvature[j] * np.float64(new[i, j] - old[i, j]) ** 2
+    return result
 
 
 @kernel

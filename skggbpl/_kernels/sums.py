@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skggbpl._kernels import kernel
+from skggbpl._kernels import kernel, signed, unsigned
 from skggbpl._typing import Array
 
 
@@ -16,17 +16,17 @@ def inner(a: Array, b: Array) -> float:
 
 
 @kernel
-def sparse_gram(factor: Array, out: Array) -> None:
+def sparse_gram(factor: Array, support: Array, values: Array, out: Array) -> None:
     """Add the lower triangle of factor.T @ factor, skipping zeros."""
     rank = factor.shape[1]
-    support = np.empty(rank, np.uint32)
-    values = np.empty(rank, np.float64)
     for i in range(len(factor)):
-        size = 0
+        size, live = unsigned(0), False
         for j in range(rank):
+            live |= factor[i, j] != 0
+        for j in range(rank if live else 0):
             support[size], values[size] = j, factor[i, j]
-            size += factor[i, j] != 0
-        for s in range(size):
+            size += unsigned(factor[i, j] != 0)
+        for s in range(signed(size)):
             j, value = support[s], values[s]
             for t in range(s + 1):
                 out[j, support[t]] += value * values[t]

@@ -1,297 +1,301 @@
-"""Exact minimisation of a H a / 2 - a . target over a >= 0, and what each entry earns.
+"""Stepwise regression: the support of each row a that minimises a H a / 2 - a . target.
 
-This is stepwise regression on Goodnight's sweep tableau, all in float64. The entries of
-a row stand in `order`: first the `size` members of its support S, then outsiders, of
-which those before `width` are kept up to date. By position t:
-
-                     member                       outsider
-    table[s, t]      -inverse(H_SS)[s, t]         (inverse(H_SS) H_St)[s]
-    value[t]         the optimum on S             the downhill slope there
-    diagonal[t]      -inverse(H_SS)[t, t]         the curvature left after refitting S
-
-So moving entry t in or out changes the optimal value by -value[t]^2 / (2 diagonal[t]),
-and takes O(size * width). `point` is a nonnegative point on S.
+`hessians` holds one matrix for each row, or one for all. `spare` is scratch: three rows
+or, for a search, a row for each component more. `rows` are changed in place. Stored models
+encode through these kernels, so their choices, ties included, must stay as they are.
 """
-
-from typing import TypeAlias
 
 import numpy as np
 
-from skggbpl._kernels import inlined, kernel
+from skggbpl._kernels import kernel, routine, signed, unsigned
+from skggbpl._kernels.tableau import (
+    DEPENDENT,
+    MEMBERS,
+    WIDTH,
+    Memory,
+    Tableau,
+    is_stale,
+    over,
+    pivot,
+    settle,
+    update_rows,
+)
+from skggbpl._kernels.vectors import add_rows, short_loops
 from skggbpl._typing import Array
 
-# order, table, value, diagonal, point
-Tableau: TypeAlias = tuple[Array, Array, Array, Array, Array]
-
-# A component at a squared sine below this from the support's span adds nothing to it.
-_DEPENDENT = 1e-9
 # A slope below this share of its target is rounding.
 _FLAT = 1e-10
-# An entry that earns below this share of what its row does is rounding.
+# An entry that gains below this share of what its row does is rounding.
 _ROUNDING = 1e-14
 # A later choice must win by this factor, so that rounding does not settle ties.
 _CLEARLY = 1 + 1e-7
 
 
-@inlined
-def _empty(rank: int) -> Tableau:
-    order, table = np.empty(rank, np.uint32), np.empty((rank, rank))
-    return order, table, np.empty(rank), np.empty(rank), np.empty(rank)
-
-
-@inlined
-def _swap(tableau: Tableau, size: int, p: int, q: int) -> None:
-    """Exchange two positions, but not their rows of the table."""
-    order, table, value, diagonal, point = tableau
-    order[p], order[q] = order[q], order[p]
-    value[p], value[q] = value[q], value[p]
-    diagonal[p], diagonal[q] = diagonal[q], diagonal[p]
-    point[p], point[q] = point[q], point[p]
-    for s in range(size):
-        table[s, p], table[s, q] = table[s, q], table[s, p]
-
-
-@inlined
-def _pivot(tableau: Tableau, p: int, width: int) -> float:
-    """Move position p, which follows the other members, in or out. Returns the rise."""
-    _, table, value, diagonal, _ = tableau
-    scale, slope = 1 / diagonal[p], value[p]
-    row = table[p]
-    for s in range(p):
-        ratio, other = row[s] * scale, table[s]
-        for t in range(width):
-            other[t] -= ratio * row[t]
-        other[p] = row[s] * abs(scale)
-    for t in range(width):
-        ratio = row[t] * scale
-        value[t] -= ratio * slope
-        diagonal[t] -= ratio * row[t]
-        row[t] = ratio
-    row[p] = diagonal[p] = -scale
-    value[p] = slope * abs(scale)
-    return -0.5 * slope * slope * scale
-
-
-@inlined
-def _enter(tableau: Tableau, size: int, width: int, hessian: Array, t: int) -> None:
-    order, table, _, _, _ = tableau
-    _swap(tableau, size, size, t)
-    row, couplings = table[size], hessian[order[size]]
-    for t in range(width):
-        row[t] = couplings[order[t]]
-    for s in range(size):
-        coupling, other = couplings[order[s]], table[s]
-        for t in range(width):
-            row[t] -= coupling * other[t]
-    for s in range(size):
-        row[s] = table[s, size]
-    _pivot(tableau, size, width)
-
-
-@inlined
-def _leave(tableau: Tableau, size: int, width: int, s: int) -> float:
-    """Returns the rise in the optimal value."""
-    _, table, _, _, point = tableau
-    last = size - 1
-    _swap(tableau, size, s, last)
-    for t in range(width):
-        table[s, t], table[last, t] = table[last, t], table[s, t]
-    point[last] = 0.0
-    return _pivot(tableau, last, width)
-
-
-@inlined
-def _settle(tableau: Tableau, size: int, width: int) -> tuple[int, float]:
-    """Walk `point` to the optimum, dropping members that reach zero on the way.
-
-    Returns the size, and the rise in the optimal value.
-    """
-    _, _, value, _, point = tableau
-    rise = 0.0
-    while True:
-        blocker, reach = -1, 1.0
-        for s in range(size):
-            if value[s] <= 0:
-                ratio = point[s] / (point[s] - value[s]) if point[s] > 0 else 0.0
-                if ratio <= reach:
-                    blocker, reach = s, ratio
-        for s in range(size):
-            point[s] = (1 - reach) * point[s] + reach * value[s]
-        if blocker < 0:
-            return size, rise
-        rise += _leave(tableau, size, width, blocker)
-        size -= 1
-
-
-@inlined
-def _load(tableau: Tableau, start: Array, hessian: Array, target: Array, outsiders: bool) -> int:
-    """Solve on the support of `start`. Returns the size."""
-    order, _, value, diagonal, point = tableau
-    given, back = np.int64(0), len(start)
-    for j in range(len(start)):
-        t = given if start[j] > 0 else back - 1
-        given, back = (given + 1, back) if start[j] > 0 else (given, back - 1)
-        order[t], value[t], diagonal[t], point[t] = (j, target[j], hessian[j, j], start[j])
-    width = len(start) if outsiders else given
-
-    size = np.int64(0)
-    for t in range(given):
-        if diagonal[t] > _DEPENDENT * hessian[order[t], order[t]]:
-            _enter(tableau, size, width, hessian, t)
-            size += 1
-    return _settle(tableau, size, width)[0]
-
-
-@inlined
-def _solve(tableau: Tableau, start: Array, hessian: Array, target: Array, entries: int) -> int:
-    """Solve on the support of `start`, then let the best outsiders in, one by one."""
-    order, _, value, diagonal, _ = tableau
-    size, width = _load(tableau, start, hessian, target, entries > 0), len(start)
-    for _ in range(entries):
-        best, record = -1, 0.0
-        for t in range(size, width):
-            if value[t] * abs(value[t]) > record * diagonal[t]:
-                j = order[t]
-                independent = diagonal[t] > _DEPENDENT * hessian[j, j] > 0
-                if independent and value[t] > _FLAT * abs(target[j]):
-                    best, record = t, _CLEARLY * value[t] ** 2 / diagonal[t]
-        if best < 0:
-            break
-        _enter(tableau, size, width, hessian, best)
-        size, _ = _settle(tableau, size + 1, width)
-    return size
-
-
-@inlined
-def _best_move(
-    tableau: Tableau, size: int, hessian: Array, charges: Array, max_size: int, least: float
+@routine
+def _line_up(
+    tableau: Tableau, start: Array, hessian: Array, target: Array, outsiders: int, spare: Array
 ) -> tuple[int, int]:
-    """The positions to leave and to enter, or -1, that gain most and over `least`."""
-    order, table, value, diagonal, _ = tableau
-    width = len(order)
-    out, into, record = -1, -1, least
-    for t in range(width if size < max_size else size):
-        j = order[t]
-        if t < size or (value[t] > 0 and diagonal[t] > _DEPENDENT * hessian[j, j] > 0):
-            gain = value[t] ** 2 / (2 * diagonal[t]) + (1 if t < size else -1) * charges[j]
-            if gain > record:
-                out, into = (t, -1) if t < size else (-1, t)
-                record = gain + least
-    if record > least:
-        return out, into
+    """Order the support of `start`, then the `outsiders` that would gain most on their own.
 
+    Returns the size of the support, and of both together.
+    """
+    short_loops()
+    order, point, weights, rank = tableau.order, tableau.point, tableau.weights, len(start)
+    given = unsigned(0)
+    for j in range(rank):
+        order[given] = j
+        given += unsigned(start[j] > 0)
+    width = size = signed(given)
+    if size + outsiders >= rank:
+        for j in range(rank - 1, -1, -1):
+            order[width] = j
+            width += start[j] <= 0
+    elif outsiders:
+        gains = spare[0, :rank]
+        for s in range(size):
+            weights[s] = -start[order[s]]
+        for j in range(rank):
+            gains[j] = target[j]
+        add_rows(gains, hessian, order, weights, size)
+        bar = 0.0
+        for j in range(rank):
+            if (gains[j] * abs(gains[j]) > bar * tableau.norms[j]) & (start[j] <= 0):
+                width = min(width + 1, size + outsiders)
+                t, gain = width - 1, gains[j] ** 2 / tableau.norms[j]
+                while t > size and weights[t - 1] < gain:
+                    order[t], weights[t] = order[t - 1], weights[t - 1]
+                    t -= 1
+                order[t], weights[t] = j, gain
+                bar = weights[width - 1] if width == size + outsiders else 0.0
+    for t in range(width):
+        point[t] = start[order[t]]
+    return size, width
+
+
+@routine
+def _best_newcomer(tableau: Tableau, target: Array, floors: Array) -> int:
+    """The position of the outsider that gains most, and at least its floor; or -1."""
+    short_loops()
+    best, record = signed(-1), 0.0
+    for t in range(unsigned(tableau.n[MEMBERS]), unsigned(tableau.n[WIDTH])):
+        slope, curvature = tableau.value[tableau.slots[t]], tableau.diagonal[tableau.slots[t]]
+        if slope * abs(slope) > record * curvature:
+            j, gain = tableau.order[t], slope * slope / curvature
+            independent = curvature > DEPENDENT * tableau.norms[j] > 0
+            if independent & (slope > _FLAT * abs(target[j])) & (gain >= 2 * floors[j]):
+                best, record = signed(t), _CLEARLY * gain
+    return best
+
+
+@routine
+def _cheapest(tableau: Tableau, weights: Array) -> tuple[int, float]:
+    """The position of the member that costs least to drop, for its weight; and that price."""
+    short_loops()
+    cheapest, record = 0, np.inf
+    for s in range(tableau.n[MEMBERS]):
+        value, diagonal = tableau.value[tableau.slots[s]], tableau.diagonal[tableau.slots[s]]
+        price = -value * value / (2 * diagonal * weights[tableau.order[s]])
+        if price * _CLEARLY < record:
+            cheapest, record = s, price
+    return cheapest, record
+
+
+@routine
+def _extend_hull(tableau: Tableau, weights: Array, rise: float, end: int, hull: Array) -> None:
+    """Add the step that dropped the positions from the last member's up to `end`.
+
+    `hull` has a segment's rise, weight and end, at the position where it begins.
+    """
+    short_loops()
+    first, mass = tableau.n[MEMBERS], 0.0
+    for s in range(first, end):
+        mass += weights[tableau.order[s]]
+    while hull[0, end] * mass > rise * hull[1, end]:
+        rise, mass, end = rise + hull[0, end], mass + hull[1, end], signed(hull[2, end])
+    hull[0, first], hull[1, first], hull[2, first] = rise, mass, end
+
+
+@routine
+def _write_worths(
+    tableau: Tableau, weights: Array, hull: Array, full: int, rounding: float, out: Array
+) -> None:
+    """Entries that left get their segment's slope; the rest, their cost on top of the last."""
+    short_loops()
+    order, s, dearest = tableau.order, tableau.n[MEMBERS], 0.0
+    while s < full:
+        price = hull[0, s] / hull[1, s] if hull[0, s] > rounding else 0.0
+        for t in range(s, signed(hull[2, s])):
+            out[order[t]] = price * weights[order[t]]
+        s, dearest = signed(hull[2, s]), price if price > dearest else dearest
+    for s in range(tableau.n[MEMBERS]):
+        value, diagonal = tableau.value[tableau.slots[s]], tableau.diagonal[tableau.slots[s]]
+        out[order[s]] = dearest * weights[order[s]] - value * value / (2 * diagonal)
+
+
+@kernel
+def solve(
+    rows: Array,
+    target: Array,
+    hessians: Array,
+    entries: int,
+    outsiders: int,
+    floors: Array,
+    ceiling: float,
+    weights: Array,
+    min_size: int,
+    memory: Memory,
+    spare: Array,
+) -> None:
+    """Minimise each row on its support in `rows`, and on up to `entries` more.
+
+    With enough entries and outsiders this solves nonnegative least squares, in the manner
+    of Lawson and Hanson.
+
+    Given `weights`, write each entry's worth instead. Members leave one by one, entry j
+    being charged `weights[j]` times the price. The worths are the slopes of that path's
+    lower convex hull, so cutting at any price gives the point of the path that is best
+    there. The walk ends early at `min_size` members, or at a price above `ceiling`.
+    """
+    short_loops()
+    tableau = over(memory)
+    n, order, norms = tableau.n, tableau.order, tableau.norms
+    rank, walk_on = rows.shape[1], signed(-1)
+    for i in range(len(rows)):
+        hessian, wanted, live = hessians[min(i, len(hessians) - 1)], target[i], False
+        for j in range(rank if i < len(hessians) else 0):
+            norms[j] = hessian[j, j]
+        for j in range(rank):
+            live |= rows[i, j] > 0
+        for j in range(rank if entries and not live else 0):
+            live |= wanted[j] * abs(wanted[j]) > 2 * floors[j] * norms[j]
+        if not live:
+            continue
+        # With no weights, shortlists follow each other until one brings nothing new.
+        left, solved = entries, False
+        while True:
+            size, width = _line_up(tableau, rows[i], hessian, wanted, outsiders, spare)
+            if solved and width == size:
+                break
+            settle(tableau, hessian, wanted, size, width)
+            before = left
+            for _ in range(before):
+                best = _best_newcomer(tableau, wanted, floors)
+                if best < 0:
+                    break
+                pivot(tableau, hessian, best)
+                settle(tableau, hessian, wanted, n[MEMBERS], n[WIDTH] if is_stale(n) else walk_on)
+                left -= 1
+            for t in range(width):
+                rows[i, order[t]] = tableau.value[tableau.slots[t]] if t < n[MEMBERS] else 0.0
+            if len(weights) or not left or width == rank or (solved and left == before):
+                break
+            solved = True
+        if not len(weights):
+            continue
+
+        full, total = n[MEMBERS], 0.0
+        spare[0, full] = spare[1, full] = 0.0
+        while n[MEMBERS] > min_size:
+            cheapest, price = _cheapest(tableau, weights)
+            if price > ceiling:
+                break
+            size, rise = n[MEMBERS], pivot(tableau, hessian, cheapest)
+            narrow = is_stale(n) or n[WIDTH] > 2 * size + 16
+            rise += settle(tableau, hessian, wanted, size - 1, size - 1 if narrow else walk_on)
+            _extend_hull(tableau, weights, rise, size, spare)
+            total += abs(rise)
+        _write_worths(tableau, weights, spare, full, _ROUNDING * total, rows[i])
+
+
+@routine
+def _best_single(tableau: Tableau, prices: Array, max_size: int, least: float) -> int:
+    """The position whose move in or out gains most, and over `least`; or -1."""
+    short_loops()
+    size, best, record = tableau.n[MEMBERS], -1, least
+    for t in range(tableau.n[WIDTH] if size < max_size else size):
+        value, diagonal = tableau.value[tableau.slots[t]], tableau.diagonal[tableau.slots[t]]
+        j = tableau.order[t]
+        gain = value * value / (2 * diagonal) + (prices[j] if t < size else -prices[j])
+        if gain > record and (
+            t < size or (value > 0 and diagonal > DEPENDENT * tableau.norms[j] > 0)
+        ):
+            best, record = t, gain + least
+    return best
+
+
+@routine
+def _best_swap(tableau: Tableau, prices: Array, least: float, spare: Array) -> tuple[int, int]:
+    """The positions to leave and to enter that gain most, and over `least`; or -1."""
+    short_loops()
+    order, slots, value, diagonal = tableau.order, tableau.slots, tableau.value, tableau.diagonal
+    size, width, charged, rows = tableau.n[MEMBERS], tableau.n[WIDTH], spare[0], spare[3:]
+    for t in range(width):
+        charged[slots[t]] = prices[order[t]] if t >= size else np.inf
+    out, into, record = -1, -1, least
     for s in range(size):
-        scale = -1 / diagonal[s]
-        saving = charges[order[s]] - scale * value[s] ** 2 / 2
-        for t in range(size, width):
-            # The outsider's slope and curvature once s has left.
-            slope = value[t] + table[s, t] * scale * value[s]
-            curvature = diagonal[t] + table[s, t] ** 2 * scale
-            j = order[t]
-            bar = 2 * curvature * (record + charges[j] - saving)
-            if slope * abs(slope) > bar and curvature > _DEPENDENT * hessian[j, j] > 0:
+        p = slots[s]
+        scale, row, shift = -1 / diagonal[p], rows[p], -value[p] / diagonal[p]
+        saving, any_beats = prices[order[s]] - shift * value[p] / 2, False
+        # An outsider's slope and curvature once s has left. Few members have a good swap.
+        for u in range(width):
+            slope, curvature = value[u] + row[u] * shift, diagonal[u] + row[u] * row[u] * scale
+            bar = 2 * curvature * (record + charged[u] - saving)
+            any_beats |= (slope * abs(slope) > bar) & (curvature > 0)
+        for t in range(size, width if any_beats else 0):
+            q = slots[t]
+            slope, curvature = value[q] + row[q] * shift, diagonal[q] + row[q] * row[q] * scale
+            bar = 2 * curvature * (record + charged[q] - saving)
+            if slope * abs(slope) > bar and curvature > DEPENDENT * tableau.norms[order[t]] > 0:
                 out, into = s, t
-                record = slope**2 / (2 * curvature) - charges[j] + saving + least
+                record = slope * slope / (2 * curvature) - charged[q] + saving + least
     return out, into
 
 
 @kernel
 def search(
-    start: Array, target: Array, hessians: Array, charges: Array, max_size: int, out: Array
+    rows: Array,
+    target: Array,
+    hessians: Array,
+    prices: Array,
+    max_size: int,
+    memory: Memory,
+    spare: Array,
 ) -> None:
-    """Add, drop and swap entries while that lowers the value plus the entries' charges.
+    """Add, drop and swap entries while that lowers the value plus the entries' prices.
 
-    Searches from `start` and from 0, which often end apart, and keeps the better.
+    Searches from `rows` and from 0, which often end apart, and keeps the better.
     """
-    rank = start.shape[1]
-    tableau = _empty(rank)
-    order, _, value, _, _ = tableau
-    nothing = np.zeros(rank)
-    for i in range(len(start)):
-        hessian, record = hessians[i % len(hessians)], np.inf
-        for attempt in range(2):
-            origin = nothing if attempt else start[i]
-            size, last = _load(tableau, origin, hessian, target[i], rank > 0), np.inf
+    short_loops()
+    tableau = over(memory)
+    n, order, slots, rank = tableau.n, tableau.order, tableau.slots, rows.shape[1]
+    for i in range(len(rows)):
+        hessian, record = hessians[min(i, len(hessians) - 1)], np.inf
+        for j in range(rank if i < len(hessians) else 0):
+            tableau.norms[j] = hessian[j, j]
+        for from_zero in range(2):
+            size, width = _line_up(tableau, rows[i], hessian, target[i], rank, spare)
+            for t in range(rank if from_zero else 0):
+                size, order[t], tableau.point[t] = 0, rank - 1 - t, 0.0
+            last = np.inf
             while True:
-                fit = charge = 0.0
-                for s in range(size):
-                    fit += value[s] * target[i, order[s]] / 2
-                    charge += charges[order[s]]
-                cost, least = charge - fit, _FLAT * abs(fit)
+                settle(tableau, hessian, target[i], size, width)
+                fit = paid = 0.0
+                for s in range(n[MEMBERS]):
+                    fit += tableau.value[slots[s]] * target[i, order[s]] / 2
+                    paid += prices[order[s]]
+                cost, least = paid - fit, _FLAT * abs(fit)
                 # A move can gain less than it promised, where others then go to 0.
                 if not cost < last - least / 2:
                     break
                 if cost < record - least / 2:
                     record = cost
                     for t in range(rank):
-                        out[i, order[t]] = value[t] if t < size else 0.0
-                leaving, entering = _best_move(tableau, size, hessian, charges, max_size, least)
-                if leaving >= 0:
-                    _leave(tableau, size, rank, leaving)
-                    size -= 1
-                if entering >= 0:
-                    _enter(tableau, size, rank, hessian, entering)
-                    size += 1
-                size, last = _settle(tableau, size, rank)[0], cost
-
-
-@kernel
-def solve(start: Array, target: Array, hessians: Array, entries: int, out: Array) -> None:
-    """Minimise each row on its support in `start`, and on up to `entries` more.
-
-    With enough entries this solves nonnegative least squares, in the manner of Lawson
-    and Hanson. `hessians` holds one matrix for each row, or one for all.
-    """
-    rank = start.shape[1]
-    tableau = _empty(rank)
-    order, _, value, _, _ = tableau
-    for i in range(len(start)):
-        size = _solve(tableau, start[i], hessians[i % len(hessians)], target[i], entries)
-        for t in range(rank):
-            out[i, order[t]] = value[t] if t < size else 0.0
-
-
-@kernel
-def appraise(
-    start: Array, target: Array, hessians: Array, entries: int, weights: Array, out: Array
-) -> None:
-    """Solve as `solve` does, then find the price at which each entry would leave.
-
-    Entries leave one by one, cheapest first, entry j being charged `weights[j]` times
-    the price. The prices are the slopes of that path's lower convex hull, so cutting
-    at any price gives the point of the path that is best at that price.
-    """
-    rank = start.shape[1]
-    tableau = _empty(rank)
-    order, _, value, diagonal, _ = tableau
-    # The hull's segments: their rise, their charge, and the size at their end.
-    rises, charges, ends = np.empty(rank), np.empty(rank), np.empty(rank, np.int64)
-    for i in range(len(start)):
-        hessian = hessians[i % len(hessians)]
-        size = full = _solve(tableau, start[i], hessian, target[i], entries)
-        count = 0
-        while size:
-            cheapest, record = -1, np.inf
-            for s in range(size):
-                cost = -(value[s] ** 2) / (diagonal[s] * weights[order[s]])
-                if cheapest < 0 or cost * _CLEARLY < record:
-                    cheapest, record = s, cost
-            rise = _leave(tableau, size, size, cheapest)
-            end, more = _settle(tableau, size - 1, size - 1)
-            rise, charge = rise + more, 0.0
-            for s in range(end, size):
-                charge += weights[order[s]]
-            while count and rises[count - 1] * charge > rise * charges[count - 1]:
-                count -= 1
-                rise, charge = rise + rises[count], charge + charges[count]
-            rises[count], charges[count], ends[count] = rise, charge, end
-            count, size = count + 1, end
-
-        for j in range(rank):
-            out[i, j] = 0.0
-        rounding = _ROUNDING * np.abs(rises[:count]).sum()
-        for c in range(count):
-            price = rises[c] / charges[c] if rises[c] > rounding else 0.0
-            for s in range(ends[c], full):
-                out[i, order[s]] = price * weights[order[s]]
-            full = ends[c]
+                        rows[i, order[t]] = tableau.value[slots[t]] if t < n[MEMBERS] else 0.0
+                first, second = _best_single(tableau, prices, max_size, least), -1
+                if first < 0:
+                    update_rows(tableau, spare[3:])
+                    first, second = _best_swap(tableau, prices, least, spare)
+                for position in (first, second):
+                    if position >= 0:
+                        pivot(tableau, hessian, position)
+                size, width, last = n[MEMBERS], rank if is_stale(n) else -1, cost

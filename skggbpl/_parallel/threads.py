@@ -6,6 +6,7 @@ one at a time: other callers work alone. Nothing waits for a lock, so forks are 
 """
 
 import functools
+import math
 import os
 import threading
 from collections import deque
@@ -35,9 +36,12 @@ def _limit_blas() -> AbstractContextManager[object]:
 
 
 @contextmanager
-def team() -> Iterator[None]:
-    """Let `split` use as many threads as both BLAS and OpenMP are allowed."""
-    if not _cores.acquire(blocking=False):
+def team(work: float = math.inf) -> Iterator[None]:
+    """Let `split` use as many threads as both BLAS and OpenMP are allowed.
+
+    `work` is the most multiply-adds in any one task, where that is known.
+    """
+    if work < _MIN_WORK / 10 or not _cores.acquire(blocking=False):
         yield
         return
     try:
@@ -58,6 +62,8 @@ def split(task: Callable[[slice], T], n_rows: int, work: float, *, even: bool = 
     `work` is the rough number of multiply-adds in all. Unless the rows are `even` in
     cost, there are several slices a thread, so that none waits long for another.
     """
+    if work < 2 * _MIN_WORK:
+        return [task(slice(0, n_rows))]
     pool, size = getattr(_local, "team", None) or (None, 1)
     count = int(min(size if even else 4 * size, n_rows, work // _MIN_WORK))
     if pool is None or size == 1 or count < 2:

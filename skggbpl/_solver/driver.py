@@ -23,6 +23,7 @@ class Stopping:
     max_iter: int
     tol: float
     t_max: float | None
+    window: int = WINDOW
 
     def __post_init__(self) -> None:
         check_number("max_iter", self.max_iter, at_least=1, integer=True)
@@ -43,10 +44,10 @@ class Stopping:
 
     def _has_levelled(self, objectives: Sequence[float], floor: float) -> bool:
         """Whether progress is slow and slowing: on a plateau it is slow, but grows."""
-        if len(objectives) <= WINDOW:
+        if len(objectives) <= self.window:
             return False
-        first, middle, last = objectives[-WINDOW - 1 :: WINDOW // 2]
-        slow = (first - last) / WINDOW <= self.tol * max(abs(last), floor)
+        first, middle, last = objectives[-self.window - 1 :: self.window // 2]
+        slow = (first - last) / self.window <= self.tol * max(abs(last), floor)
         return slow and middle - last <= first - middle
 
     def warn_if_unmet(self, reason: str, category: type[Warning]) -> None:

@@ -29,9 +29,9 @@ class Step(NamedTuple):
 
 
 class Stepper(Protocol):
-    """Updates one block under its metric."""
+    """Updates one block under its metric. It remembers what its inertia needs."""
 
-    def step(self, restricted: Any, previous: Any, beta: float) -> Step: ...
+    def step(self, restricted: Any, beta: float) -> Step: ...
 
 
 def inertia(max_beta: float) -> Iterator[float]:
@@ -53,12 +53,12 @@ States: TypeAlias = Generator[State, None, None]
 
 
 def sweep(
-    problem: Problem, steppers: Mapping[int, Stepper], blocks: Blocks, previous: Blocks, beta: float
+    problem: Problem, steppers: Mapping[int, Stepper], blocks: Blocks, beta: float
 ) -> tuple[Blocks, float]:
     """Update the blocks in turn. Returns them, and the squared distance moved."""
     new, moved = list(blocks), 0.0
     for i, stepper in steppers.items():
-        new[i], distance = stepper.step(problem.restrict(tuple(new), i), previous[i], beta)
+        new[i], distance = stepper.step(problem.restrict(tuple(new), i), beta)
         moved += distance
     return new, moved
 
@@ -66,7 +66,7 @@ def sweep(
 def iterate(
     problem: Problem,
     steppers: Mapping[int, Stepper],
-    start: Blocks,
+    blocks: Blocks,
     max_beta: float,
     propose: Callable[[Blocks], Blocks] | None = None,
 ) -> States:
@@ -77,18 +77,18 @@ def iterate(
     An iteration may speculate, with inertia or from a point that `propose` puts in
     the iterate's place. If that does not pay, it is done again without either.
     """
-    previous = blocks = start
-    objective = problem.objective(start)
+    objective, moving = problem.objective(blocks), False
     for beta in inertia(max_beta):
-        if previous is blocks:  # nothing moved, so there is nothing to carry on
+        if not moving:  # there is nothing to carry on
             beta = 0.0
         origin = propose(blocks) if propose else blocks
-        new, moved = sweep(problem, steppers, origin, previous, beta)
+        new, moved = sweep(problem, steppers, origin, beta)
         value = problem.objective(new)
         speculative = beta > 0 or origin is not blocks
         restarted = speculative and not value <= objective - RHO * moved
         if restarted:
-            new, _ = sweep(problem, steppers, blocks, blocks, 0.0)
+            new = origin = blocks  # which frees the others
+            new, _ = sweep(problem, steppers, blocks, 0.0)
             value = problem.objective(new)
         if not value <= objective + problem.noise:
             raise ValueError(
@@ -97,7 +97,7 @@ def iterate(
                 "proximal step is wrong. Raise the metric's constant, or leave it None "
                 "to find it by backtracking, and check the gradient."
             )
-        previous = blocks
-        if value <= objective:
+        if moving := value <= objective:
             blocks, objective = new, value
+        new = origin = blocks
         yield State(blocks, objective, restarted)

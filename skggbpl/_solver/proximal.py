@@ -38,11 +38,13 @@ class ProximalStepper:
     def __init__(self, metric: Metric, gamma: float) -> None:
         self._metric, self._gamma = metric, gamma
         self._found: float | None = None
+        self._previous = np.zeros(())
 
-    def step(self, restricted: Restricted, previous: Array, beta: float) -> Step:
+    def step(self, restricted: Restricted, beta: float) -> Step:
         blocks, index = restricted.blocks, restricted.index
         current = blocks[index]
-        y = np.asarray(current + beta * (current - previous))
+        y = np.asarray(current + beta * (current - self._previous)) if beta else np.array(current)
+        self._previous = current
         geometry = self._metric._geometry(blocks, index)
         linear = restricted.linearise(y)
 

@@ -2,7 +2,7 @@ import pickle
 from pathlib import Path
 
 from skggbpl import DiagonalMetric, HeldOutSearch
-from skggbpl._estimators.base import FORMAT_VERSION
+from skggbpl._estimators.formats import FORMAT_VERSION
 
 from ..helpers import estimator_for, hide, noisy
 

@@ -1,10 +1,13 @@
 """The limit on a factor's nonzeros, and the projection onto it."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skggbpl._data import nonzeros
+from skggbpl._data.nonzeros import Columns
 from skggbpl._factorisation.budgets import selection
 from skggbpl._kernels import selection as kernels
 from skggbpl._parallel.shards import PerShard, apply, gather, local, total
@@ -14,10 +17,12 @@ from skggbpl._typing import Array, Rows
 
 SCOPES = ("factor", "component", "item")
 
+_UNWEIGHTED = np.empty(0)
+
 
 def group_size(scope: str, shape: tuple[int, int]) -> int:
     """How many entries of a factor one budget covers."""
-    return {"factor": math.prod(shape), "component": shape[0], "item": shape[1]}[scope]
+    return shape[0] * shape[1] if scope == "factor" else shape[scope == "item"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,14 +30,14 @@ class Budget:
     """At most `limit` nonzeros in each group: the factor, a column or a row.
 
     `spent` holds what each row already uses, in columns that are held fixed.
-    `reserve` is the part of an even share that each column keeps, come what may.
+    `min_share` is the part of an even share that each column keeps, come what may.
     """
 
     scope: str
     limit: int
     shape: tuple[int, int]
     spent: Array | None = None
-    reserve: float = 0.0
+    min_share: float = 0.0
 
     @property
     def is_void(self) -> bool:
@@ -41,6 +46,9 @@ class Budget:
     @property
     def by_column(self) -> bool:
         return self.scope == "component"
+
+    def lifted(self) -> "Budget":
+        return Budget(self.scope, group_size(self.scope, self.shape), self.shape)
 
     def beside(self, fixed: Array) -> "Budget":
         """What the nonzeros of `fixed` leave for the other columns."""
@@ -52,40 +60,49 @@ class Budget:
 
     def counts(self, factor: Rows) -> Array:
         """The nonzeros of each group; for the scope "item", of each shard's fullest."""
-        by_column, fullest_row = zip(*gather(_count, factor, self.spent), strict=True)
         if self.scope == "item":
-            return np.array(fullest_row)
-        counts = np.sum(by_column, axis=0)
+            return np.array(gather(_fullest_row, factor, self.spent))
+        counts = total(_column_counts, factor)
         return counts if self.by_column else counts.sum(keepdims=True)
 
     def usage(self, factor: Rows) -> int:
+        if self.scope == "factor":
+            return total(nonzeros.count_all, factor)
         return int(self.counts(factor).max())
 
     def holds(self, factor: Rows) -> bool:
         return self.is_void or self.usage(factor) <= self.limit
 
-    def cutoffs(self, scores: Rows) -> Array:
-        """The best score that each group must leave out. Not for the scope "item"."""
-        return selection.cutoffs(scores, self.by_column, self.limit)
+    def cutoffs(self, worth: Rows) -> Array:
+        """The highest worth that each group must leave out. Not for the scope "item"."""
+        scores = apply(_scores, worth, _UNWEIGHTED)
+        return selection.cutoffs(apply(_groups, scores, self.by_column), self.limit)
 
-    def keep_best(self, values: Rows, scores: Rows) -> Rows:
-        """Zero, in place, all values but those that score highest. Ties go in order."""
+    def cut(self, factor: Rows, weights: Array = _UNWEIGHTED) -> tuple[Rows, Array]:
+        """Zero, in place, all entries but those that score highest. Ties go in order.
+
+        An entry is its own score or, given `weights`, its weighted square is. Also returns
+        the cutoff of each column, which is 0 under the scope "item".
+        """
+        rank = self.shape[1]
         if self.scope == "item":
-            return apply(_cut_rows, values, scores, self.limit, self.spent)
-        if share := int(self.reserve * self.limit / self.shape[1]) * (not self.by_column):
-            scores = apply(_exempt, scores, selection.cutoffs(scores, True, share))
-        cutoffs = self.cutoffs(scores)
-        tallies = np.array(gather(_tally, scores, cutoffs))
-        above, tied = tallies[:, 0], tallies[:, 1]
-        room = self.limit - above.sum(axis=0) - (tied.cumsum(axis=0) - tied)
-        ties = PerShard(list(np.clip(room, 0, tied)))
-        return apply(_cut, values, scores, cutoffs, ties, 0, int(self.by_column))
+            return apply(_cut_rows, factor, weights, self.limit, self.spent), np.zeros(rank)
+        scores = apply(_scores, factor, weights)
+        if share := int(self.min_share * self.limit / rank) * (not self.by_column):
+            scores = apply(_exempt, scores, selection.cutoffs(apply(_groups, scores, True), share))
+        groups = apply(_groups, scores, self.by_column)
+        cutoffs = selection.cutoffs(groups, self.limit)
+        room = (self.limit - total(_count_where, np.greater, groups, cutoffs)) * (cutoffs > 0)
+        if room.any():
+            tied = np.array(gather(_count_where, np.equal, groups, cutoffs))
+            shares = PerShard(list(np.maximum(room - (tied.cumsum(axis=0) - tied), 0)))
+            scores = apply(_exempt_first_ties, scores, cutoffs, shares)
+        cutoffs = cutoffs.repeat(rank // len(cutoffs))
+        return apply(_cut, factor, scores, cutoffs), cutoffs
 
     def project(self, point: Rows, weights: Array) -> Rows:
         """Project a nonnegative point, in place, under a diagonal metric."""
-        if self.holds(point):
-            return point
-        return self.keep_best(point, apply(_weighted_squares, point, weights))
+        return point if self.holds(point) else self.cut(point, weights)[0]
 
     # What a public metric asks of a term.
 
@@ -93,58 +110,69 @@ class Budget:
         return 0.0 if x.min() >= 0 and self.holds(np.ascontiguousarray(x)) else math.inf
 
     def prox(self, point: Array, weights: Array) -> Array:
-        return local(self.project(np.maximum(point, 0, order="C"), weights))
+        point = np.maximum(point, 0, order="C")
+        kept, _ = self.cut(np.square(point, dtype=float) * weights)
+        return point * (local(kept) > 0)
 
     _project = staticmethod(project_nonnegative)  # the estimators require `is_void`
 
 
-def count_nonzeros(factor: Rows) -> int:
-    return int(total(np.count_nonzero, factor))
+def _column_counts(factor: Array) -> Array:
+    return nonzeros.count(factor)[1]
 
 
-def _count(factor: Array, spent: Array | None) -> tuple[Array, int]:
-    by_row = np.empty(len(factor), np.int64)
-
-    def of_rows(rows: slice) -> Array:
-        by_column = np.zeros(factor.shape[1], np.int64)
-        kernels.count_nonzeros(factor[rows], by_row[rows], by_column)
-        return by_column
-
-    by_column = np.sum(split(of_rows, len(factor), 2 * factor.size, even=True), axis=0)
-    return by_column, int((by_row if spent is None else by_row + spent).max())
+def _fullest_row(factor: Array, spent: Array | None) -> int:
+    by_row = nonzeros.count(factor)[0]
+    return int((by_row if spent is None else by_row + spent).max())
 
 
-def _weighted_squares(point: Array, weights: Array) -> Array:
-    scores = np.square(point, dtype=float)
-    scores *= weights
+def _scores(factor: Array, weights: Array) -> Columns:
+    values, starts, rows = nonzeros.by_column(factor)
+    if not len(weights):
+        return Columns(values, starts, rows)
+    scores = np.square(values, dtype=float)
+    scores *= weights.repeat(starts[1:] - starts[:-1])
+    return Columns(scores, starts, rows)
+
+
+def _groups(scores: Columns, by_column: bool) -> list[Array]:
+    if not by_column:
+        return [scores.values]
+    return [scores.values[a:b] for a, b in itertools.pairwise(scores.starts.tolist())]
+
+
+def _count_where(compare: np.ufunc, groups: list[Array], cutoffs: Array) -> Array:
+    return np.array([*map(np.count_nonzero, map(compare, groups, cutoffs))])
+
+
+def _exempt(scores: Columns, cutoffs: Array) -> Columns:
+    values, starts, _ = scores
+    np.putmask(values, values > cutoffs.repeat(starts[1:] - starts[:-1]), np.inf)
     return scores
 
 
-def _exempt(scores: Array, cutoffs: Array) -> Array:
-    return np.where(scores > cutoffs, np.inf, scores)
+def _exempt_first_ties(scores: Columns, cutoffs: Array, counts: Array) -> Columns:
+    by_column = len(cutoffs) > 1
+    row_groups = _groups(scores._replace(values=scores.rows), by_column)
+    for group, rows, cutoff, count in zip(
+        _groups(scores, by_column), row_groups, cutoffs, counts, strict=True
+    ):
+        tied = np.flatnonzero(group == cutoff)
+        group[tied[np.argsort(rows[tied], kind="stable")[:count]]] = np.inf
+    return scores
 
 
-def _tally(scores: Array, cutoffs: Array) -> tuple[Array, Array]:
-    """How many scores of each group lie above its cutoff, and at a positive one."""
-    axis = 0 if len(cutoffs) > 1 else None
-    above = np.count_nonzero(scores > cutoffs, axis=axis)
-    tied = np.count_nonzero(scores == cutoffs, axis=axis)
-    return np.atleast_1d(above), tied * (cutoffs > 0)
+def _cut(factor: Array, scores: Columns, cutoffs: Array) -> Array:
+    kernels.cut(factor, *scores, cutoffs)
+    return factor
 
 
-def _cut(
-    values: Array, scores: Array, cutoffs: Array, ties: Array, row_stride: int, column_stride: int
-) -> Array:
-    ties = ties.astype(np.int64)  # a copy, which the kernel counts down
-    kernels.cut(values, scores, cutoffs, ties, row_stride, column_stride)
-    return values
-
-
-def _cut_rows(values: Array, scores: Array, limit: int, spent: Array | None) -> Array:
-    n_rows, rank = scores.shape
+def _cut_rows(factor: Array, weights: Array, limit: int, spent: Array | None) -> Array:
+    n_rows, rank = factor.shape
     limits = np.full(n_rows, limit) - (0 if spent is None else spent)
-    positions = rank - 1 - limits
-    ordered = np.partition(scores, np.unique(positions), axis=1)
-    cutoffs = ordered[np.arange(n_rows), positions]
-    room = limits - np.count_nonzero(scores > cutoffs[:, None], axis=1)
-    return _cut(values, scores, cutoffs, room * (cutoffs > 0), 1, 0)
+
+    def of_rows(s: slice) -> None:
+        kernels.cut_rows(factor[s], weights, limits[s], np.empty(rank, np.uint32), np.empty(rank))
+
+    split(of_rows, n_rows, factor.size * (8 + limit))
+    return factor

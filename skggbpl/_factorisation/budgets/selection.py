@@ -1,31 +1,31 @@
-"""Order statistics of nonnegative float64 scores, exact across shards.
+"""Order statistics of groups of nonnegative float64 scores, exact across shards."""
 
-A group is each column of the scores or, if not `by_column`, all of them.
-"""
+from typing import TypeAlias
 
 import numpy as np
 
 from skggbpl._parallel.shards import Sharded, gather, total
-from skggbpl._typing import Array, Rows
+from skggbpl._typing import Array
 
 # A round's histograms, and the candidates at the end, hold about this many numbers.
 _SUMMARY = 4096
 
+Groups: TypeAlias = list[Array]
 
-def cutoffs(scores: Rows, by_column: bool, keep: int) -> Array:
+
+def cutoffs(groups: Groups | Sharded[Groups], keep: int) -> Array:
     """Each group's largest score after its `keep` largest, or 0 if there is none."""
-    if not isinstance(scores, Sharded):
-        groups = _groups(scores, by_column)
-        return np.array([_largest(group[group > 0], keep) for group in groups])
+    if not isinstance(groups, Sharded):
+        return np.array([_largest(group, keep) for group in groups])
 
     # Positive floats sort as their bit patterns do. Histograms narrow a range of
     # those, [low, low + 2**bits), until few enough scores are in it to fetch them.
-    counts = total(_count_positive, scores, by_column)
+    counts = total(_count_positive, groups)
     binding = counts > keep
     low, skip, bits = np.ones_like(counts), np.full_like(counts, keep), 63
     while bits and counts[binding].sum() > _SUMMARY:
         finer = max(bits - max((_SUMMARY // len(counts)).bit_length() - 1, 8), 0)
-        histograms = total(_histograms, scores, by_column, low, bits, finer)
+        histograms = total(_histograms, groups, low, bits, finer)
         for g in np.flatnonzero(binding):
             from_top = np.cumsum(histograms[g, ::-1])
             passed = np.searchsorted(from_top, skip[g], side="right")
@@ -36,26 +36,22 @@ def cutoffs(scores: Rows, by_column: bool, keep: int) -> Array:
         bits = finer
     if not bits or not binding.any():
         return np.where(binding, low.view(float), 0.0)
-    parts = gather(_candidates, scores, by_column, low, bits, binding)
+    parts = gather(_candidates, groups, low, bits, binding)
     pools = (np.concatenate(pool) for pool in zip(*parts, strict=True))
     return np.array([_largest(pool, k) for pool, k in zip(pools, skip, strict=True)])
 
 
-def _groups(scores: Array, by_column: bool) -> Array:
-    return scores.T if by_column else scores.reshape(1, -1)
-
-
 def _largest(values: Array, skip: int) -> float:
-    """Reorders `values`."""
     position = len(values) - 1 - skip
     if position < 0:
         return 0.0
+    values = values.copy()
     values.partition(position)
     return float(values[position])
 
 
-def _count_positive(scores: Array, by_column: bool) -> Array:
-    return np.count_nonzero(_groups(scores, by_column), axis=1).astype(np.int64)
+def _count_positive(groups: Groups) -> Array:
+    return np.array([np.count_nonzero(group) for group in groups], np.int64)
 
 
 def _offsets(group: Array, low: int, bits: int) -> Array:
@@ -64,19 +60,17 @@ def _offsets(group: Array, low: int, bits: int) -> Array:
     return offsets[(offsets >> bits == 0) & (group > 0)]
 
 
-def _histograms(scores: Array, by_column: bool, low: Array, bits: int, finer: int) -> Array:
+def _histograms(groups: Groups, low: Array, bits: int, finer: int) -> Array:
     return np.array(
         [
             np.bincount(_offsets(group, lo, bits) >> finer, minlength=1 << bits - finer)
-            for group, lo in zip(_groups(scores, by_column), low, strict=True)
+            for group, lo in zip(groups, low, strict=True)
         ]
     )
 
 
-def _candidates(
-    scores: Array, by_column: bool, low: Array, bits: int, wanted: Array
-) -> list[Array]:
+def _candidates(groups: Groups, low: Array, bits: int, wanted: Array) -> list[Array]:
     return [
         (_offsets(group if want else group[:0], lo, bits) + lo).view(float)
-        for group, lo, want in zip(_groups(scores, by_column), low, wanted, strict=True)
+        for group, lo, want in zip(groups, low, wanted, strict=True)
     ]

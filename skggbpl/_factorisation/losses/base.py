@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from skggbpl._data.base import Data
 from skggbpl._typing import Array, Factors, Rows
+
+# How many entries a row takes in before a cut to the budget.
+NEWCOMERS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,6 +17,15 @@ class Held:
 
     columns: Array
     values: Array
+
+
+class Shortcuts(NamedTuple):
+    """What an appraisal may leave out, when it is roughly known where the cut will fall."""
+
+    outsiders: int  # newcomers come from this many, which have the steepest slopes
+    floors: Array  # by component: a newcomer must be worth this much
+    ceiling: float  # worth above this price may be approximate
+    min_size: int  # and so may that of a row's best entries, this many
 
 
 class RowProblems(Protocol):
@@ -33,16 +45,21 @@ class RowProblems(Protocol):
     def descend(self, start: Rows, gamma: float, keep_zeros: bool, exactly: bool) -> Rows:
         """A cheap improvement, which may go all the way only if `exactly`."""
 
-    def solve(self, start: Rows, entries: int = 0) -> Rows:
+    def minimise(self) -> Rows:
+        """The minimisers, from no start."""
+
+    def solve(self, start: Rows, entries: int = 0, overwrite: bool = False) -> Rows:
         """The minimisers on the supports of `start`, with up to `entries` more."""
 
-    def search(self, start: Rows, charges: Array, max_size: int) -> Rows:
-        """Better supports of at most `max_size`, where entry j costs `charges[j]`."""
+    def search(self, start: Rows, prices: Array, max_size: int) -> Rows:
+        """Better supports of at most `max_size`, where entry j costs `prices[j]`."""
 
-    def appraise(self, start: Rows, entries: int, charges: Array) -> Rows:
-        """The price up to which each entry is worth keeping, `entries` new ones too.
+    def appraise(
+        self, start: Rows, entries: int, prices: Array, shortcuts: Shortcuts | None = None
+    ) -> Rows:
+        """The worth of each entry, and of up to `entries` new ones.
 
-        Rows give up first what earns least for its charge; all 0 means all alike.
+        A row gives up first what is worth least for its component's price.
         """
 
 

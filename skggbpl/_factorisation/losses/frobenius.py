@@ -37,14 +37,15 @@ class Frobenius:
             target = local(target) - held.values @ gram.astype(self.data.dtype)
             target[:, held.columns] = 0
             gram = gram * np.outer(~held.columns, ~held.columns)
+        hessian = gram + alpha * np.eye(len(gram)) if alpha else gram
         row_work = self.data.n_nonzero / self.data.shape[mode]
-        return QuadraticRows(target, gram + alpha * np.eye(len(gram)), row_work)
+        return QuadraticRows(target, hessian, row_work, self.data.factor_gram)
 
     def sample_rows(self, features: Sequence[Array], alpha: float) -> QuadraticRows:
         data, features = self.data, in_float64(features)
         target, ridge = data.sample_targets(features), alpha * np.eye(features[0].shape[1])
         own = None if data.complete else (_observed_hessians, data.shards, features, ridge)
-        return QuadraticRows(target, data.gram(features) + ridge, own_hessians=own)
+        return QuadraticRows(target, data.gram(features) + ridge, 0, data.factor_gram, own)
 
 
 def _observed_hessians(data: LocalData, features: Sequence[Array], ridge: Array) -> Batches:

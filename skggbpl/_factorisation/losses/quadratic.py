@@ -1,5 +1,6 @@
 """Rows that each minimise a H a / 2 - a . target over a >= 0."""
 
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -7,42 +8,54 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from skggbpl._data import algebra
+from skggbpl._factorisation.budgets.prices import relative
 from skggbpl._factorisation.losses import rowwise
-from skggbpl._kernels import supports
+from skggbpl._factorisation.losses.base import Shortcuts
+from skggbpl._kernels import supports, tableau
 from skggbpl._parallel.shards import apply, total
 from skggbpl._parallel.threads import split
 from skggbpl._typing import Array, Rows
 
 Batches: TypeAlias = Iterator[tuple[slice, Array]]
 
-# How many entries a row takes in before a cut to the budget.
-NEWCOMERS = 4
-
 # The rows of a batch cost about this much at worst, so that Ctrl-C is soon heard.
-_BATCH_WORK = 2e10
+_BATCH_WORK = 2e11
 # The MTTKRP does about this many multiply-adds in the time that a sweep takes for one.
 _SWEEP_COST = 3
+# From this rank on, and up to this condition number, least squares begins with this many
+# sweeps and tracks this many outsiders. On text at rank 300, that took under half the time.
+_WIDE, _CONDITION, _SWEEPS, _OUTSIDERS = 64, 100, 6, 6
+_NO_WEIGHTS = np.empty(0)
+
+
+def _gram(factor: Rows) -> Array:
+    return total(algebra.gram, factor)
 
 
 @dataclass
 class QuadraticRows:
-    """`row_work` is the cells of X that went into a row's target.
+    """`row_work` is the cells of X that went into a row's target; `gram` may remember.
 
     Where each row has an H of its own, `own_hessians` is a function that yields them in
-    batches, followed by its arguments. Only the exact methods read it.
+    batches, followed by its arguments. `descend` does not read it.
     """
 
     target: Rows
     hessian: Array
     row_work: float = 0.0
+    gram: Callable[[Rows], Array] = _gram
     own_hessians: tuple[Any, ...] | None = None
 
     @property
     def curvature(self) -> Array:
-        return np.diag(self.hessian).copy()
+        return self.hessian.diagonal().copy()
 
     def value(self, point: Rows) -> float:
-        return total(_value, point, self.target, self.hessian)
+        if self.own_hessians:
+            twice = total(_own_quadratic_forms, point, *self.own_hessians)
+        else:
+            twice = np.vdot(self.gram(point), self.hessian)
+        return float(twice) / 2 - total(algebra.inner, point, self.target)
 
     def descend(self, start: Rows, gamma: float, keep_zeros: bool, exactly: bool) -> Rows:
         """Work for about as long as the MTTKRP takes, however X happens to be stored."""
@@ -53,35 +66,56 @@ class QuadraticRows:
         sweeps = min(sweeps, 1 + rank // 2)
         return apply(rowwise.sweep, start, self.target, self.hessian, gamma, sweeps, keep_zeros)
 
-    def solve(self, start: Rows, entries: int = 0) -> Rows:
-        return apply(_like_target, self._exactly("solve", start, entries), self.target)
+    def minimise(self) -> Rows:
+        rank, start = len(self.hessian), apply(np.zeros_like, self.target)
+        # An entry can leave and enter again, but seldom does.
+        if self.own_hessians or rank < _WIDE or not _is_well_conditioned(self.hessian):
+            return self.solve(start, 10 * rank)
+        # The minimiser is unique, so the route is free: sweeps find nearly all of its support.
+        start = apply(rowwise.sweep, start, self.target, self.hessian, 1.0, _SWEEPS, False)
+        return self._solve(start, 10 * rank, _OUTSIDERS, overwrite=True)
 
-    def search(self, start: Rows, charges: Array, max_size: int) -> Rows:
-        return self._exactly("search", start, charges, max_size)
+    def solve(self, start: Rows, entries: int = 0, overwrite: bool = False) -> Rows:
+        return self._solve(start, entries, len(self.hessian) if entries else 0, overwrite)
 
-    def appraise(self, start: Rows, entries: int, charges: Array) -> Rows:
-        weights = charges / charges.mean() if charges.any() else np.ones(len(charges))
-        return self._exactly("appraise", start, entries, weights)
+    def _solve(self, start: Rows, entries: int, outsiders: int, overwrite: bool) -> Rows:
+        options = entries, outsiders, np.zeros(len(self.hessian)), np.inf, _NO_WEIGHTS, 0
+        codes = self._exactly("solve", start, options, overwrite)
+        return apply(_like_target, codes, self.target)
 
-    def _exactly(self, kernel: str, start: Rows, *options: Any) -> Rows:
+    def search(self, start: Rows, prices: Array, max_size: int) -> Rows:
+        return self._exactly("search", start, (prices, max_size))
+
+    def appraise(
+        self, start: Rows, entries: int, prices: Array, shortcuts: Shortcuts | None = None
+    ) -> Rows:
+        rank = len(self.hessian)
+        outsiders, floors, ceiling, min_size = shortcuts or (rank, np.zeros(rank), np.inf, 0)
+        options = entries, outsiders if entries else 0, floors, ceiling, relative(prices), min_size
+        return self._exactly("solve", start, options)
+
+    def _exactly(
+        self, kernel: str, start: Rows, options: tuple[Any, ...], overwrite: bool = False
+    ) -> Rows:
         hessians = self.own_hessians or (_shared_hessian, self.hessian)
-        return apply(_each_row, kernel, start, options, self.target, *hessians)
+        return apply(_each_row, kernel, start, options, overwrite, self.target, *hessians)
 
 
-def _value(point: Array, target: Array, hessian: Array) -> float:
-    return float(np.vdot(algebra.gram(point), hessian)) / 2 - algebra.inner(point, target)
+def _is_well_conditioned(hessian: Array) -> bool:
+    lengths = np.sqrt(hessian.diagonal())
+    if not lengths.all():
+        return False
+    values = np.linalg.eigvalsh(hessian / lengths / lengths[:, None])
+    return bool(values[-1] < _CONDITION * values[0])
+
+
+def _own_quadratic_forms(point: Array, hessians: Callable[..., Batches], *source: Any) -> float:
+    batches = hessians(*source)
+    return sum(float(np.vdot(own @ point[rows, :, None], point[rows])) for rows, own in batches)
 
 
 def _like_target(codes: Array, target: Array) -> Array:
     return codes.astype(target.dtype, copy=False)
-
-
-def recharge(charges: Array, prices: Array) -> Array:
-    """Move the components' charges towards their prices; a whole step overshoots."""
-    if not prices.any():
-        return charges
-    prices = np.maximum(prices, np.full_like(charges, 1e-3 * prices.mean()))
-    return charges**0.75 * prices**0.25 if charges.any() else prices
 
 
 def _shared_hessian(hessian: Array) -> Batches:
@@ -89,36 +123,30 @@ def _shared_hessian(hessian: Array) -> Batches:
 
 
 def _each_row(
-    kernel: str,
+    name: str,
     start: Array,
     options: tuple[Any, ...],
+    overwrite: bool,
     target: Array,
     hessians: Callable[..., Batches],
     *source: Any,
 ) -> Array:
-    start, target = start.astype(float, copy=False), target.astype(float, copy=False)
-    out = np.empty_like(start)
-    for rows, batch in hessians(*source):
-        _run(getattr(supports, kernel), start[rows], target[rows], batch, options, out[rows])
-    return out
-
-
-def _run(
-    kernel: Callable[..., None],
-    start: Array,
-    target: Array,
-    hessians: Array,
-    options: tuple[Any, ...],
-    out: Array,
-) -> None:
-    n_rows, rank = start.shape
+    kernel, rank = getattr(supports, name), start.shape[1]
+    out = start if overwrite else np.empty(start.shape)
     stride = max(int(_BATCH_WORK // rank**3), 8)
-    for first in range(0, n_rows, stride):
-        count = min(stride, n_rows - first)
 
-        def of_rows(s: slice, first: int = first) -> None:
-            s = slice(first + s.start, first + s.stop)
-            own = hessians[s] if len(hessians) > 1 else hessians
-            kernel(start[s], target[s], own, *options, out[s])
+    def of_rows(batch: Array, origin: int, first: int, s: slice) -> None:
+        own = batch[first + s.start :] if len(batch) > 1 else batch
+        s = slice(origin + first + s.start, origin + first + s.stop)
+        out[s] = start[s]
+        scratch = tableau.memory(rank), np.empty((rank + 3, rank + 1))
+        kernel(out[s], target[s].astype(float, copy=False), own, *options, *scratch)
 
-        split(of_rows, count, count * rank**2 * (rank + 30))
+    for rows, batch in hessians(*source):
+        origin, end, _ = rows.indices(len(start))
+        for first in range(0, end - origin, stride):
+            count = min(stride, end - origin - first)
+            split(
+                functools.partial(of_rows, batch, origin, first), count, count * rank * (rank + 300)
+            )
+    return out

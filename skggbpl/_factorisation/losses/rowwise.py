@@ -5,38 +5,54 @@ from typing import Any
 
 import numpy as np
 
-from skggbpl._kernels import aligned_copy, steps
+from skggbpl._kernels import CACHE_LINE, aligned_empty, steps
 from skggbpl._parallel.threads import split
 from skggbpl._typing import Array
 
+# A batch of rows fills at most this much of the first-level cache.
+_BATCH_BYTES = 40_000
+
 
 def gradient_step(point: Array, target: Array, hessian: Array, step: Array) -> Array:
-    return _step(steps.gradient_step, 1, point, target, hessian, step)
+    return _by_row(steps.gradient_step, point, target, hessian, step)
 
 
 def sweep(
     point: Array, target: Array, hessian: Array, gamma: float, count: int, keep_zeros: bool
 ) -> Array:
-    alive = np.diag(hessian) > np.finfo(point.dtype).tiny
-    step = alive / (gamma * np.where(alive, np.diag(hessian), 1))
-    return _step(steps.sweep, 1 + count, point, target, hessian, step, count, keep_zeros)
-
-
-def _step(
-    kernel: Callable[..., None],
-    passes: int,
-    point: Array,
-    target: Array,
-    hessian: Array,
-    *options: Any,
-) -> Array:
-    out, hessian = (np.empty_like(point), aligned_copy(hessian.astype(point.dtype, copy=False)))
+    rank, dtype = len(hessian), point.dtype
+    curvature, tiny = hessian.diagonal(), float(np.finfo(dtype).tiny)
+    step = (curvature > tiny) / (gamma * np.maximum(curvature, tiny))
+    if rank * CACHE_LINE * 4 > _BATCH_BYTES:
+        return _by_row(steps.sweep_sparse, point, target, hessian, step, count, keep_zeros)
+    out, couplings = np.empty_like(point), np.negative(hessian, dtype=dtype)
+    lines = min(max(_BATCH_BYTES // (rank * CACHE_LINE), 4), 7)
 
     def of_rows(s: slice) -> None:
-        slope = aligned_copy(hessian[:1])[0]
-        kernel(point[s], target[s], hessian, *options, slope, out[s])
+        tiles = aligned_empty(2 * rank + 1, lines * CACHE_LINE // point.itemsize, dtype)
+        scratch = np.arange(rank, dtype=np.uint32), tiles[:rank], tiles[rank:-1], tiles[-1]
+        steps.sweep_dense(point[s], target[s], couplings, step, count, keep_zeros, *scratch, out[s])
 
-    split(of_rows, len(point), passes * point.size * (len(hessian) + 50))
+    split(of_rows, len(point), point.size * (count * rank + 50), even=True)
+    return out
+
+
+def _by_row(
+    kernel: Callable[..., None], point: Array, target: Array, hessian: Array, *options: Any
+) -> Array:
+    rank, out = len(hessian), np.empty_like(point)
+    panels = aligned_empty(-(-rank // steps.BLOCK) * rank, steps.BLOCK, point.dtype)
+    panels = panels.reshape(-1, rank, steps.BLOCK)
+    panels[-1] = 0
+    for panel, first in zip(panels, range(0, rank, steps.BLOCK), strict=True):
+        panel[:, : rank - first] = -hessian[:, first : first + steps.BLOCK]
+
+    def of_rows(s: slice) -> None:
+        length, (slope,) = 2 * rank + steps.BLOCK, aligned_empty(1, steps.BLOCK, point.dtype)
+        scratch = np.empty(length, np.uint32), np.empty(length, point.dtype), slope
+        kernel(point[s], target[s], panels, *options, *scratch, out[s])
+
+    split(of_rows, len(point), point.size * (rank + 50))
     return out
 
 
@@ -51,9 +67,11 @@ def extrapolate(point: Array, previous: Array, weight: float) -> Array:
     return out
 
 
-def overshoot(new: Array, old: Array, weight: float) -> Array:
-    split(lambda s: steps.overshoot(new[s], old[s], weight), len(new), 4 * new.size, even=True)
-    return new
+def overshoot(new: Array, old: Array, weight: float, curvature: Array) -> float:
+    def of_rows(s: slice) -> float:
+        return steps.overshoot(new[s], old[s], weight, curvature)
+
+    return sum(split(of_rows, len(new), 4 * new.size, even=True))
 
 
 def squared_distance(a: Array, b: Array, weights: Array) -> float:

@@ -5,11 +5,15 @@ import numpy as np
 from skggbpl._factorisation import encoder
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.settings import Given, Settings
-from skggbpl._factorisation.starts import draws, revival
-from skggbpl._factorisation.starts.warmup import warm_up
+from skggbpl._factorisation.starts import draws, revival, svd, warmup
+from skggbpl._factorisation.starts.extremes import extremes
+from skggbpl._factorisation.starts.race import race
 from skggbpl._parallel.shards import apply, local
 from skggbpl._solver.clock import Clock
 from skggbpl._typing import Array, Factors
+
+# Up to this rank, two starts race. Above it, their fits differ too little to repay the time.
+_RACE_RANK = 30
 
 
 def draw(
@@ -27,17 +31,40 @@ def draw(
         # It stays small: at full size, the first steps cannot redraw its supports.
         return blocks if any(problem.alphas) else draws.scaled_to(data, blocks, 0.1)
     if settings.init == "nndsvd":
-        blocks = revival.reseed(problem, draws.nndsvd(data, rank, rng), rng)
+        blocks = revival.reseed(problem, svd.nndsvd(svd.singular_terms(data, rank, rng)), rng)
+        return _feasible(problem, blocks)
+    return _automatic(problem, settings, rng, clock, is_restart)
+
+
+def _automatic(
+    problem: CPProblem, settings: Settings, rng: np.random.Generator, clock: Clock, is_restart: bool
+) -> Factors:
+    data, rank, gamma = problem.data, settings.rank, settings.gamma
+
+    def time_spent() -> float:
+        return settings.stopping.time_spent(clock())
+
+    # The SVD shares a matrix's components out by strength, as chance does not. For a
+    # tensor it is too rough to help, and a restart needs something new.
+    terms: Factors = []
+    if len(data.shape) == 2 and not is_restart:
+        terms = svd.singular_terms(data, rank, rng)
+        blocks = svd.nndsvd(terms)
     else:
-        # The SVD shares a matrix's components out by strength, as chance does not. For a
-        # tensor it is too rough to help, and a restart needs something new.
-        if len(data.shape) == 2 and not is_restart:
-            blocks = draws.nndsvd(data, rank, rng)
-        else:
-            blocks = draws.scaled_to(data, draws.uniform(data, rank, rng))
-        time_spent = settings.stopping.time_spent
-        blocks = warm_up(problem, blocks, settings.gamma, rng, lambda: time_spent(clock()))
-    return _feasible(problem, blocks)
+        blocks = draws.uniform(data, rank, rng)
+    if not 1 < rank <= _RACE_RANK:
+        terms = []
+    # Left as it is, NNDSVD overshoots, and the first sweep empties many components.
+    blocks = draws.scaled_to(data, blocks)
+    warmup.free_fit(problem, blocks, gamma, rng, time_spent)
+    excess = [b.usage(f) / b.limit for b, f in zip(problem.budgets, blocks, strict=True)]
+    if max(excess) <= 1:
+        return blocks
+    warmup.close_in(problem, blocks, gamma, rng, time_spent)
+    if not terms:
+        return _feasible(problem, blocks)
+    rival = _feasible(problem, extremes(problem, terms, int(np.argmax(excess))))
+    return race(problem, _feasible(problem, blocks), rival, gamma, lambda: time_spent() < 0.5)
 
 
 def complete(problem: CPProblem, given: Given, rng: np.random.Generator) -> Factors:

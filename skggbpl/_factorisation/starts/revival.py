@@ -1,29 +1,79 @@
-"""Moves on whole components: balancing their scales, and reseeding empty ones."""
+"""Moves on whole components: balancing their scales, and finding work for wasted ones."""
 
-import itertools
-from collections.abc import Callable
+import math
 
 import numpy as np
 
+from skggbpl._data.base import without
 from skggbpl._factorisation.problem import CPProblem
+from skggbpl._factorisation.steps.schedule import Schedule
 from skggbpl._parallel.shards import apply, local
 from skggbpl._typing import Array, Factors
+
+# Two components are duplicates below the first squared sine; or up to the second, if the
+# objective is small beside them. With the first alone, one planted tensor in ten kept a
+# pair that was closing in too slowly. No merge may cost over the objective / rank.
+_PARALLEL, _NEARLY = 0.02, 0.2
+# Reviving ends after this many tries that leave the objective above this share of what it was.
+_TRIES, _PROGRESS = 3, 0.98
+# With no ridge, a column's scale matters only if it drifts out of float32's range.
+_UNEVEN = 1e4
+
+
+class Revival:
+    """Proposes these moves to the solver, which keeps them only if they pay."""
+
+    def __init__(
+        self, problem: CPProblem, schedule: Schedule, gamma: float, rng: np.random.Generator
+    ) -> None:
+        self._problem, self._schedule, self._gamma, self._rng = problem, schedule, gamma, rng
+        self._tries, self._objective = 0, math.inf
+
+    def __call__(self, blocks: Factors) -> Factors:
+        problem, objective = self._problem, self._schedule.objective
+        if not self._schedule.revival_is_due:
+            return blocks
+        blocks = balance(problem, blocks)
+        if objective < _PROGRESS * self._objective:
+            self._tries, self._objective = 0, objective
+        if self._tries >= _TRIES or objective <= problem.resolution:
+            return blocks
+        merged = _merge_duplicates(problem, blocks, objective)
+        seeded = reseed(problem, merged, self._rng)
+        if seeded is merged:
+            return blocks
+        self._tries += 1
+        return self._grow(seeded, column_norms(problem, merged).min(axis=0) == 0)
+
+    def _grow(self, blocks: Factors, seeds: Array) -> Factors:
+        """Fit the seeds to the residual with no budget: as drawn, they are worth nothing."""
+        problem, blocks, dtype = self._problem, list(blocks), self._problem.data.dtype
+        opening = (seeds * np.finfo(dtype).tiny).astype(dtype)
+        for mode in problem.free_modes:
+            rows = problem.restrict(blocks, mode).rows(blocks[mode])
+            opened = apply(np.add, blocks[mode], opening)
+            blocks[mode] = rows.descend(opened, self._gamma, keep_zeros=True, exactly=False)
+        return blocks
 
 
 def column_norms(problem: CPProblem, blocks: Factors) -> Array:
     """Shape (modes, rank)."""
-    return np.sqrt([np.diag(problem.data.factor_gram(f)) for f in problem.factors(blocks)])
+    return np.sqrt([problem.data.factor_gram(f).diagonal() for f in problem.factors(blocks)])
 
 
-def balance(problem: CPProblem, blocks: Factors) -> Factors:
+def balance(problem: CPProblem, blocks: Factors, uneven: float = _UNEVEN) -> Factors:
     """Rescale the columns to the least ridge that leaves the model as it is.
 
-    With no ridge they are made equally long, lest they drift out of float32's range.
+    With no ridge they are made equally long, if one is over `uneven` times another.
     """
-    alphas = np.array(problem.alphas) + (not any(problem.alphas))
-    if problem.held or not alphas.all():  # there is no least, or it cannot be reached
+    ridged = any(problem.alphas)
+    if problem.held or (ridged and not all(problem.alphas)):
+        return blocks  # there is no least, or it cannot be reached
+    sizes = column_norms(problem, blocks)
+    if ridged:
+        sizes *= np.sqrt(problem.alphas)[:, None]
+    elif (sizes <= uneven * sizes.min(axis=0)).all():
         return blocks
-    sizes = column_norms(problem, blocks) * np.sqrt(alphas)[:, None]
     sizes[:, ~sizes.all(axis=0)] = 1
     scales = (np.exp(np.log(sizes).mean(axis=0)) / sizes).astype(problem.data.dtype)
     return [apply(np.multiply, *pair) for pair in zip(blocks, scales, strict=True)]
@@ -35,8 +85,7 @@ def reseed(problem: CPProblem, blocks: Factors, rng: np.random.Generator) -> Fac
     The model stays as it is, but the budgets may break.
     """
     norms = column_norms(problem, blocks)
-    alive = norms.all(axis=0)
-    if alive.all() or not alive.any():
+    if norms.all() or not (alive := norms.all(axis=0)).any() or len(problem.free_modes) == 1:
         return blocks
     blocks = [apply(np.multiply, blocks[0], alive), *blocks[1:]]
     for mode in problem.free_modes[1:]:
@@ -50,14 +99,28 @@ def reseed(problem: CPProblem, blocks: Factors, rng: np.random.Generator) -> Fac
     return blocks
 
 
-def occasionally(problem: CPProblem, rng: np.random.Generator) -> Callable[[Factors], Factors]:
-    """Propose both moves at iterations 2, 4, 8, ..., so that failures cost little."""
-    iterations = itertools.count(1)
+def _merge_duplicates(problem: CPProblem, blocks: Factors, objective: float) -> Factors:
+    """Where two components are parallel in all modes but one, the first takes both.
 
-    def propose(blocks: Factors) -> Factors:
-        k = next(iterations)
-        if k == 1 or k.bit_count() > 1:
-            return blocks
-        return reseed(problem, balance(problem, blocks), rng)
-
-    return propose
+    In that mode, with G the Gram matrix of the others, column i gains G_ij / G_ii of
+    column j. That costs sine^2 |component j|^2 / 2.
+    """
+    factors, blocks = problem.factors(blocks), list(blocks)
+    sizes = problem.data.gram(factors).diagonal() / 2
+    rank, taken = len(sizes), sizes == 0
+    for held in problem.held.values():
+        taken |= held.columns & (not held.columns.all())
+    shares = np.maximum(sizes / objective, np.finfo(float).tiny)
+    widest = np.minimum(np.minimum(np.maximum(shares, _PARALLEL), _NEARLY), 1 / (rank * shares))
+    for mode in problem.free_modes:
+        gram = problem.data.gram(without(factors, mode))
+        squares = gram.diagonal()
+        parallel = gram * gram > (1 - widest) * squares * squares[:, None]
+        parallel.flat[:: rank + 1] = False
+        if parallel.any():
+            mixing = np.eye(rank)
+            for i, j in np.argwhere(parallel):
+                if not taken[i] and not taken[j]:
+                    mixing[j, i], mixing[j, j], taken[[i, j]] = gram[i, j] / gram[i, i], 0, True
+            blocks[mode] = apply(np.matmul, blocks[mode], mixing.astype(problem.data.dtype))
+    return blocks

@@ -1,62 +1,115 @@
-"""The default start: fit freely, then close the budgets in a little at a time.
+"""Takes a start to its budgets: fit freely, close them in, then prune and regrow.
 
-Cutting at once freezes the supports and empties components. These iterates break the
-budgets, which is why they belong to the start and not to the solver.
+Cutting at once freezes the supports and empties components. Here every second iteration
+has a looser budget, and the next prunes what grew, by magnitude. That is cheap, and its
+errors shake the supports loose. These iterates break the budgets and may raise the
+objective, which is why they belong to the start and not to the solver.
+
+The list of blocks is changed in place, so that old factors are freed at once.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from skggbpl._factorisation.budgets.budget import Budget, group_size
+from skggbpl._data.base import without
+from skggbpl._factorisation.budgets.budget import Budget
+from skggbpl._factorisation.losses import rowwise
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.starts.revival import balance, reseed
-from skggbpl._factorisation.steps.coordinate import MAX_BETA, CoordinateStepper
-from skggbpl._solver.iteration import sweep
-from skggbpl._typing import Factors
+from skggbpl._factorisation.steps.coordinate import MAX_BETA
+from skggbpl._parallel.shards import apply, total
+from skggbpl._typing import Factors, Rows
 
 _FREE_BETAS = (0.0, 0.0, 0.5, 0.5, 0.5)
-# Each stage shrinks the most overdrawn factor by about this much.
-_SHRINK = 0.95
-_MAX_STAGES = 20
-_RESERVE = 0.6
+# The figures are for images at ranks 50 to 300, where supports matter most.
+# Twice as many iterations ended 0.6% lower.
+_LEAST, _MOST = 4, 24
+# One more for each such share of the objective that cutting at once would cost.
+_COST_EACH = 0.01
+# Budgets close in between these shares of the way. Closing by 0.7 ended 0.4% higher.
+_CLOSING, _CLOSED = 0.25, 0.45
+# From 1.3 to 1.8 did equally well.
+_LOOSER = 1.3
+# Without it, two to four times as many components end empty.
+_MIN_SHARE = 0.6
 
 
-def warm_up(
+def free_fit(
     problem: CPProblem,
-    blocks: Factors,
+    blocks: list[Rows],
     gamma: float,
     rng: np.random.Generator,
     time_spent: Callable[[], float],
-) -> Factors:
-    """Uses at most about half of the time allowed; then it may end over budget."""
-    budgets = problem.budgets
-    steppers = {mode: CoordinateStepper(gamma, exploring=True) for mode in problem.free_modes}
-
-    def advance(blocks: Factors, stage: Sequence[Budget], beta: float) -> Factors:
-        blocks = reseed(problem, balance(problem, blocks), rng)
-        looser = CPProblem(problem.loss, stage, problem.alphas)
-        return sweep(looser, steppers, blocks, blocks, beta)[0]
-
-    free = [replace(b, limit=group_size(b.scope, b.shape)) for b in budgets]
+) -> None:
+    """A few iterations with no budget, in at most about a quarter of the time allowed."""
+    free = [budget.lifted() for budget in problem.budgets]
     for beta in _FREE_BETAS:
-        blocks = advance(blocks, free, beta)
+        blocks[:] = reseed(problem, balance(problem, blocks), rng)
+        _advance(problem, blocks, free, gamma, beta, refit=False)
         if time_spent() > 0.25:
             break
 
+
+def close_in(
+    problem: CPProblem,
+    blocks: list[Rows],
+    gamma: float,
+    rng: np.random.Generator,
+    time_spent: Callable[[], float],
+) -> None:
+    """Is done by about half of the time allowed; then it may end over budget."""
+    budgets = problem.budgets
     excess = [max(b.usage(f) / b.limit, 1) for b, f in zip(budgets, blocks, strict=True)]
-    n_stages = min(math.ceil(math.log(max(excess)) / -math.log(_SHRINK)), _MAX_STAGES)
-    # The reserve stays for half as long again, while weak components find their place.
-    for k in range(1, n_stages * 3 // 2 + 1):
+    count = _length(problem, blocks)
+    for k in range(1, count + 1):
         hurry = 4 * time_spent() - 1
-        left = max(1 - max(k / n_stages, hurry), 0)
+        is_last = k == count or hurry >= 1
+        left = max((_CLOSED - max(k / count, hurry)) / (_CLOSED - _CLOSING), 0)
+        prunes = is_last or (count - k) % 2 == 0
         stage = [
-            replace(b, limit=int(b.limit * ratio**left), reserve=_RESERVE)
+            replace(
+                b,
+                limit=int(b.limit * ratio**left * (1 if prunes else _LOOSER)),
+                min_share=_MIN_SHARE,
+            )
             for b, ratio in zip(budgets, excess, strict=True)
         ]
-        blocks = advance(blocks, stage, MAX_BETA)
-        if hurry >= 1:
+        blocks[:] = reseed(problem, balance(problem, blocks), rng)
+        _advance(problem, blocks, stage, gamma, MAX_BETA, refit=prunes)
+        if is_last:
             break
-    return blocks
+
+
+def _advance(
+    problem: CPProblem,
+    blocks: list[Rows],
+    stage: Sequence[Budget],
+    gamma: float,
+    beta: float,
+    refit: bool,
+) -> None:
+    for mode, budget in enumerate(stage):
+        rows = problem.restrict(blocks, mode).rows(blocks[mode])
+        # From a random start, an exact solve is greedy.
+        new = rows.descend(blocks[mode], gamma, keep_zeros=False, exactly=False)
+        if not budget.holds(new):
+            new, _ = budget.cut(new, rows.curvature)
+            if refit:
+                new = rows.descend(new, gamma, keep_zeros=True, exactly=False)
+        if beta:
+            apply(rowwise.overshoot, new, blocks[mode], beta, rows.curvature)
+        blocks[mode] = new
+
+
+def _length(problem: CPProblem, blocks: Factors) -> int:
+    """On noisy data, such as counts, the entries that must go hardly matter."""
+    cost = 0.0
+    for mode, budget in enumerate(problem.budgets):
+        weights = problem.data.gram(without(blocks, mode)).diagonal().copy()
+        kept = budget.project(apply(np.copy, blocks[mode]), weights)
+        cost += total(rowwise.squared_distance, blocks[mode], kept, weights) / 2
+    objective = max(problem.objective(blocks), problem.resolution)
+    rank = problem.budgets[0].shape[1]
+    return int(min(_LEAST + cost / (_COST_EACH * objective), _MOST, max(rank + 1, _LEAST)))

@@ -5,65 +5,60 @@ import numpy as np
 from skggbpl._factorisation.budgets.budget import Budget
 from skggbpl._factorisation.losses import rowwise
 from skggbpl._factorisation.losses.base import RowProblems
-from skggbpl._factorisation.losses.quadratic import NEWCOMERS, recharge
 from skggbpl._factorisation.problem import FactorBlock
+from skggbpl._factorisation.steps.exchange import Exchange
+from skggbpl._factorisation.steps.schedule import Schedule
 from skggbpl._parallel.shards import apply, total
 from skggbpl._solver.iteration import Step
-from skggbpl._typing import Array, Rows
+from skggbpl._typing import Rows
 
 # These steps are long already; with more inertia, too many are restarted.
 MAX_BETA = 0.85
+# They are also steady, so this many iterations show whether progress has ended.
+WINDOW = 6
+# Pruning by magnitude serves while it costs under this share of the step that it trims.
+# From 0.1 to 0.3 did equally well; without it, COIL20 at rank 300 ended 1.7% higher.
+_BARELY = 0.2
 
 
 class CoordinateStepper:
     """Steps one factor. With no inertia, no step from a feasible point raises J.
 
-    Plain descent serves while it stays within the budget. Once it does not, the rows
-    take turns to exchange nonzeros at their exact prices and to refit their supports.
+    Plain descent serves while it stays within the budget, or barely leaves it. After that
+    the rows refit their supports, and exchange nonzeros when the schedule says so.
 
-    Inertia carries a descent further the way it went. It would spoil an exchange, whose
-    entries balance each other; but that shakes supports loose, so a stepper that is
-    `exploring` exchanges at every step, with inertia.
+    Inertia is successive over-relaxation: a step from x to y goes on to y + beta (y - x).
+    An exchange has none. Its new entries make up for those that left, and going further
+    would overshoot the first while the second stay at 0.
     """
 
-    def __init__(self, gamma: float, exploring: bool = False) -> None:
-        self._gamma, self._exploring = gamma, exploring
-        self._budget_binds = self._refit_is_due = False
-        self._charges: Array | None = None
+    def __init__(self, gamma: float, rank: int, schedule: Schedule) -> None:
+        self._gamma, self._schedule, self._exchange = gamma, schedule, Exchange(rank)
+        self._budget_binds = False
 
-    def step(self, block: FactorBlock, previous: Rows, beta: float) -> Step:
-        x = block.current
-        rows = block.rows(x)
-        new, exchanged = self._improve(rows, x, block.term)
-        self._refit_is_due = exchanged and not self._exploring
-        if beta and not self._refit_is_due:
-            new = apply(rowwise.overshoot, new, x, beta)
-        return Step(new, total(rowwise.squared_distance, new, x, rows.curvature))
-
-    def _improve(self, rows: RowProblems, x: Rows, budget: Budget) -> tuple[Rows, bool]:
-        """The new factor, and whether an exchange was tried."""
+    def step(self, block: FactorBlock, beta: float) -> Step:
+        x, budget = block.current, block.term
+        rows, new = block.rows(x), None
         if not self._budget_binds:
-            new = self._descend(rows, x, keep_zeros=False)
-            if budget.holds(new):
-                return new, False
-        elif self._refit_is_due and budget.holds(x):
-            return self._descend(rows, x, keep_zeros=True), False
-        new = self._exchange(rows, x, budget)
-        if rows.value(new) > rows.value(x) and budget.holds(x):
-            new = self._descend(rows, x, keep_zeros=True)
-        return new, True
+            # Pruning may raise J, but with inertia the loop undoes an iteration that does.
+            new = self._descend_freely(rows, x, budget, may_prune=beta > 0)
+            self._budget_binds = new is None
+        if new is None and (self._schedule.exchange_is_due or not budget.holds(x)):
+            new, beta = self._exchange(rows, x, budget), 0.0
+            self._budget_binds = self._exchange.binds
+        if new is None:
+            new = rows.descend(x, self._gamma, keep_zeros=True, exactly=True)
+        return Step(new, total(float, apply(rowwise.overshoot, new, x, beta, rows.curvature)))
 
-    def _descend(self, rows: RowProblems, x: Rows, keep_zeros: bool) -> Rows:
-        # From a random start, an exact solve is greedy.
-        return rows.descend(x, self._gamma, keep_zeros, exactly=not self._exploring)
-
-    def _exchange(self, rows: RowProblems, x: Rows, budget: Budget) -> Rows:
-        if self._charges is None:
-            self._charges = np.zeros(budget.shape[1])
-        worth = rows.appraise(x, NEWCOMERS, self._charges)
-        self._budget_binds = not budget.holds(worth)
-        if self._budget_binds:
-            if budget.by_column:
-                self._charges = recharge(self._charges, budget.cutoffs(worth))
-            worth = budget.keep_best(worth, worth)
-        return rows.solve(worth)
+    def _descend_freely(
+        self, rows: RowProblems, x: Rows, budget: Budget, may_prune: bool
+    ) -> Rows | None:
+        """None if the budget does not allow it."""
+        new = rows.descend(x, self._gamma, keep_zeros=False, exactly=True)
+        if budget.holds(new):
+            return new
+        if not may_prune:
+            return None
+        kept, _ = budget.cut(apply(np.copy, new), rows.curvature)
+        lost, moved = (total(rowwise.squared_distance, new, y, rows.curvature) for y in (kept, x))
+        return kept if lost < _BARELY * moved else None

@@ -20,16 +20,21 @@ def row_sum(hessian: Array) -> Array:
     return hessian.sum(axis=1)
 
 
+DIAGONALS = {"euclidean": euclidean, "row_sum": row_sum}
+
+
 @dataclass
 class MajorisingStepper:
     """`diagonal` gives one weight a component, together bounding the Hessian."""
 
     diagonal: Callable[[Array], Array]
     gamma: float
+    _previous: Rows | None = None
 
-    def step(self, block: FactorBlock, previous: Rows, beta: float) -> Step:
+    def step(self, block: FactorBlock, beta: float) -> Step:
         x = block.current
-        y = apply(rowwise.extrapolate, x, previous, beta) if beta else x
+        y = apply(rowwise.extrapolate, x, self._previous, beta) if beta else x
+        self._previous = x
         rows = block.quadratic(y)
         weights = self.diagonal(rows.hessian)
         # The paper's epsilon, made relative so that it cannot swamp small data.

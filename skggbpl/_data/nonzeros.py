@@ -1,0 +1,50 @@
+"""The nonzeros of a factor in memory: their counts, and lists of them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skggbpl._kernels import selection as kernels
+from skggbpl._parallel.threads import split
+from skggbpl._typing import Array
+
+
+def count(factor: Array) -> tuple[Array, Array]:
+    """By row, and by column."""
+    by_row = np.empty(len(factor), np.int64)
+
+    def of_rows(rows: slice) -> Array:
+        by_column = np.zeros(factor.shape[1], np.int64)
+        kernels.count_nonzeros(factor[rows], by_row[rows], by_column)
+        return by_column
+
+    first, *rest = split(of_rows, len(factor), 4 * factor.size, even=True)
+    return by_row, sum(rest, first)
+
+
+def count_all(factor: Array) -> int:
+    # NumPy starts sooner, but takes ten times as long an entry.
+    return int(np.count_nonzero(factor) if factor.size < 4096 else count(factor)[1].sum())
+
+
+def density(factor: Array, n_rows: int = 32) -> float:
+    """An estimate, from a few rows."""
+    sample = factor[:: max(len(factor) // n_rows, 1)]
+    return np.count_nonzero(sample) / sample.size
+
+
+class Columns(NamedTuple):
+    """Column j has the nonzeros from `starts[j]` on, and then one zero, whose row is void."""
+
+    values: Array
+    starts: Array
+    rows: Array
+
+
+def by_column(factor: Array) -> Columns:
+    row_sizes, sizes = count(factor)
+    starts = np.zeros(len(sizes) + 1, np.int64)
+    np.add.accumulate(sizes + 1, out=starts[1:])
+    rows, values = np.empty(starts[-1], np.uint32), np.zeros(starts[-1], factor.dtype)
+    kernels.list_by_column(factor, row_sizes, starts.astype(np.uint64), rows, values)
+    return Columns(values, starts, rows)

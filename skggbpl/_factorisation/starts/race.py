@@ -1,0 +1,63 @@
+"""Picks between two starts by running the solver from both, for as long as that is open."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from skggbpl._factorisation.problem import CPProblem
+from skggbpl._factorisation.starts.revival import column_norms
+from skggbpl._factorisation.steps.coordinate import MAX_BETA, CoordinateStepper
+from skggbpl._factorisation.steps.schedule import Schedule
+from skggbpl._parallel.shards import total
+from skggbpl._solver.iteration import iterate
+from skggbpl._typing import Factors
+
+# A runner is given up when this many more laps like its last would not catch the leader.
+# On four real scenes and six made up, 20 picked the same winners.
+_HORIZON = 10
+_MAX_LAPS = 20
+# Fine enough that a runner goes on exchanging.
+_TOL = 1e-5
+# Fits that leave less than this share of X unexplained are equally good; the sparser wins.
+_EXACT = 1e-5
+
+
+class _Runner:
+    """A lap is two iterations, since an exchange gains more than the refit after it."""
+
+    def __init__(self, problem: CPProblem, blocks: Factors, gamma: float) -> None:
+        schedule, rank = Schedule(_TOL), problem.budgets[0].shape[1]
+        steppers = {mode: CoordinateStepper(gamma, rank, schedule) for mode in problem.free_modes}
+        self._states = schedule.following(iterate(problem, steppers, blocks, MAX_BETA))
+        self.blocks, self.objective, self.gain = blocks, problem.objective(blocks), float("inf")
+
+    def lap(self) -> None:
+        next(self._states)
+        state = next(self._states)
+        self.gain, self.objective = self.objective - state.objective, state.objective
+        self.blocks = state.blocks
+
+
+def race(
+    problem: CPProblem, first: Factors, second: Factors, gamma: float, has_time: Callable[[], bool]
+) -> Factors:
+    """The leader's last iterate. Only the one behind runs."""
+    leader, behind = _Runner(problem, first, gamma), _Runner(problem, second, gamma)
+    for _ in range(_MAX_LAPS + 1):
+        if behind.objective < leader.objective:
+            leader, behind = behind, leader
+        if behind.objective < _EXACT * problem.loss.null_value:
+            return min(leader.blocks, behind.blocks, key=lambda blocks: _spread(problem, blocks))
+        if _HORIZON * behind.gain <= behind.objective - leader.objective or not has_time():
+            break
+        behind.lap()
+    return min(leader, behind, key=lambda runner: runner.objective).blocks
+
+
+def _spread(problem: CPProblem, blocks: Factors) -> float:
+    """How many cells the components cover, faint ones counting little: (|c|_1 / |c|_2)^2."""
+    sums, norms = (
+        np.array([total(np.sum, block, 0) for block in blocks]),
+        column_norms(problem, blocks),
+    )
+    return float(np.sum((sums / np.where(norms > 0, norms, 1)).prod(axis=0) ** 2))

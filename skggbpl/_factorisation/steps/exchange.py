@@ -1,0 +1,50 @@
+"""Moves nonzeros to where they are worth most, within a budget."""
+
+import math
+
+import numpy as np
+
+from skggbpl._factorisation.budgets.budget import Budget
+from skggbpl._factorisation.budgets.prices import relative, towards
+from skggbpl._factorisation.losses.base import NEWCOMERS, RowProblems, Shortcuts
+from skggbpl._typing import Rows
+
+# Newcomers come from this many outsiders. On images at ranks 50 to 300, 8 ended 0.6% higher
+# and 32 no lower.
+_SHORTLIST = 16
+# The cutoff moves little between exchanges, so only worths between these multiples of the
+# last one need to be exact. A floor of 0.3 ended 0.1% higher, and 0 no lower.
+_FLOOR, _CEILING = 0.1, 3.0
+# Where each component has a price, a failure means that they have not settled yet. With one
+# try, small fits under that scope ended 3% higher.
+_TRIES = 10
+
+
+class Exchange:
+    """Each row takes in its best outsiders, and the entries of least worth go.
+
+    Serves one factor, whose last cutoffs it remembers.
+    """
+
+    def __init__(self, rank: int) -> None:
+        self._prices = self._cutoffs = np.zeros(rank)
+        self.binds = False  # whether the budget held the last one back
+
+    def __call__(self, rows: RowProblems, factor: Rows, budget: Budget) -> Rows | None:
+        """A factor within the budget; or None, if it was so and no exchange improves it."""
+        record = rows.value(factor) if budget.holds(factor) else math.inf
+        for _ in range(_TRIES if budget.by_column else 1):
+            if rows.value(new := self._try(rows, factor, budget)) < record:
+                return new
+        return None
+
+    def _try(self, rows: RowProblems, factor: Rows, budget: Budget) -> Rows:
+        ceiling = _CEILING * float((self._cutoffs / relative(self._prices)).max()) or np.inf
+        min_size = budget.limit if budget.scope == "item" else 0
+        shortcuts = Shortcuts(_SHORTLIST, _FLOOR * self._cutoffs, ceiling, min_size)
+        worth = rows.appraise(factor, NEWCOMERS, self._prices, shortcuts)
+        self.binds = ceiling < np.inf or not budget.holds(worth)
+        worth, self._cutoffs = budget.cut(worth)
+        if budget.by_column:
+            self._prices = towards(self._prices, self._cutoffs)
+        return rows.solve(worth, overwrite=True)

@@ -1,0 +1,34 @@
+"""When the dearer moves are due, judging by what the last iterations gained."""
+
+import math
+
+from skggbpl._solver.iteration import States
+
+# An iteration that exchanges takes about as long as this many that refit.
+_EXCHANGE_COST = 4
+# Exchanges go on while one gains this many times `tol`. On images at ranks 80 to 300,
+# going on down to `tol` took three times as many iterations, and ended about 0.5% lower.
+_LEAST_GAIN = 10
+_LONGEST_WAIT = 16
+
+
+class Schedule:
+    def __init__(self, tol: float) -> None:
+        self._tol, self.objective = tol, math.inf
+        self.exchange_is_due, self.revival_is_due = True, False
+
+    def following(self, states: States) -> States:
+        """Pass the states on, and plan the next iteration after each."""
+        last_exchange, waited = math.inf, 0
+        for count, state in enumerate(states, 1):
+            gain, self.objective = self.objective - state.objective, state.objective
+            small = self._tol * state.objective
+            if self.exchange_is_due:
+                last_exchange, waited, self.exchange_is_due = gain, 0, False
+            else:
+                waited += 1
+                pays = last_exchange > max(_EXCHANGE_COST * gain, _LEAST_GAIN * small)
+                self.exchange_is_due = pays or waited >= _LONGEST_WAIT
+            # Before iterations 2, 4, 8, ..., so that failures cost little; and before stopping.
+            self.revival_is_due = (count + 1).bit_count() == 1 or gain <= small
+            yield state

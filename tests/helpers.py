@@ -76,3 +76,15 @@ class Recorder:
     def on_fit_task_end(self, estimator, context):
         self.events.append(f"end {context.task_name}")
         return context.task_name == "iteration" and self.act(context.task_id)
+
+
+def scene(seed, rank=4, noise=0.02):
+    """Pixels that mix a few smooth spectra; those spectra; and the abundances."""
+    rng, bands = np.random.default_rng(seed), np.linspace(0, 1, 80)
+    heights, centres, widths = rng.random((3, rank, 5, 1))
+    peaks = heights * np.exp(-((bands - centres) ** 2) / (0.02 * widths + 0.005))
+    spectra = (0.2 + peaks.sum(axis=1)) * rng.uniform(0.3, 1, (rank, 1))
+    abundances = rng.dirichlet(np.full(rank, 0.25), 800)
+    abundances[abundances < 0.1] = 0
+    X = abundances @ spectra
+    return np.abs(X + noise * X.mean() * rng.standard_normal(X.shape)), spectra, abundances

@@ -113,3 +113,19 @@ assert state() == before
 print(sorted({"dask", "matplotlib", "tensorly"} & set(sys.modules)))
 """
     assert run_python(code).strip() == "[]"
+
+
+def test_the_kernels_give_the_same_fit_as_plain_python():
+    code = """
+from scipy import sparse
+from tests.helpers import estimator_for, noisy
+for X, scope in [(noisy((12, 9)), "item"), (sparse.coo_array(noisy((8, 6, 5))), "factor")]:
+    print(estimator_for(X, 3, sparsity_scope=scope).fit(X).objective_)
+"""
+    compiled, plain = (
+        run_python(
+            code, cwd=Path(__file__).parents[1], env=os.environ | {"NUMBA_DISABLE_JIT": flag}
+        )
+        for flag in "01"
+    )
+    assert_allclose(*([*map(float, text.split())] for text in (compiled, plain)), rtol=1e-6)

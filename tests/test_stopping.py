@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 
+from skggbpl._factorisation.steps.schedule import Schedule
 from skggbpl._solver import clock
 from skggbpl._solver.driver import Stopping
+from skggbpl._solver.iteration import State
 
 
 def stops_at(objectives, floor=0.0):
@@ -43,3 +45,23 @@ def test_the_clock_leaves_out_overlapping_pauses(monkeypatch):
         assert watch() == pytest.approx(1.0)
     now[0] = 9.0
     assert watch() == pytest.approx(3.0)
+
+
+def exchanges(gains, tol=1e-4):
+    """The iterations that exchange, when one gains `gains(k)` and a refit a hundredth of that."""
+    schedule, due = Schedule(tol), []
+
+    def states():
+        objective = 1.0
+        for k in range(40):
+            due.append(schedule.exchange_is_due)
+            objective -= gains(k) * (1 if due[-1] else 0.01)
+            yield State([], objective, False)
+
+    list(schedule.following(states()))
+    return np.flatnonzero(due).tolist()
+
+
+def test_exchanges_alternate_with_refits_while_they_pay_and_then_become_rare():
+    assert exchanges(lambda k: 0.01 if k < 5 else 1e-4) == [0, 2, 4, 6, 23]
+    assert exchanges(lambda k: 0.01 if k < 5 else 1e-4, tol=1e-6) == list(range(0, 40, 2))

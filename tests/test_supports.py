@@ -7,6 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear, nnls
 
+from skggbpl._factorisation.losses import quadratic
+from skggbpl._factorisation.losses.base import Shortcuts
 from skggbpl._factorisation.losses.quadratic import QuadraticRows
 
 
@@ -63,3 +65,31 @@ def test_search_comes_close_to_brute_force(charge, max_size):
     sizes = np.count_nonzero(codes, axis=1)
     assert sizes.max() <= max_size
     assert np.mean(np.isclose(losses(X, codes, H) + charge * sizes, best)) >= 0.8
+
+
+def test_least_squares_from_sweeps_and_shortlists_is_exact(monkeypatch):
+    rng = np.random.default_rng(0)
+    H, X = rng.random((80, 600)) ** 12, rng.random((30, 600)) ** 4
+    assert quadratic._is_well_conditioned(H @ H.T)
+    monkeypatch.setattr(quadratic, "_SWEEPS", 1)  # which leaves several shortlists to do
+    codes = QuadraticRows(X @ H.T, H @ H.T).minimise()
+    assert_allclose(codes, [nnls(H.T, x)[0] for x in X], atol=1e-10)
+
+
+def test_shortcuts_leave_the_cut_as_it_was():
+    _, _, rows = problems(40, 120)
+    codes, free = rows.minimise(), np.zeros(40)
+    exact = rows.appraise(codes, 0, free)
+    cutoff = np.quantile(exact[exact > 0], 0.3)
+    quick = rows.appraise(codes, 0, free, Shortcuts(0, free, 3 * cutoff, 0))
+    assert not np.allclose(quick, exact)
+    assert np.mean((quick > 1.01 * cutoff) == (exact > 1.01 * cutoff)) > 0.995
+
+
+def test_newcomers_come_from_the_steepest_slopes_and_clear_their_floors():
+    rows = QuadraticRows(np.array([[1.0, 5.0, 2.0, 4.0, 3.0, 0.5]]), np.eye(6))
+    start, free = np.zeros((1, 6)), np.zeros(6)
+    shortlisted = rows.appraise(start, 4, free, Shortcuts(2, free, np.inf, 0))
+    assert np.flatnonzero(shortlisted).tolist() == [1, 3]
+    above_floor = rows.appraise(start, 4, free, Shortcuts(6, free + 4, np.inf, 0))
+    assert np.flatnonzero(above_floor).tolist() == [1, 3, 4]

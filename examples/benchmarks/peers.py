@@ -1,4 +1,4 @@
-"""skggbpl beside scikit-learn, TensorLy, pyttb and the paper read literally.
+"""skggbpl beside scikit-learn, TensorLy, pyttb, RcppML, PLANC and the paper read literally.
 
 From the root of a checkout: python -m examples.benchmarks.peers --data FOLDER
 """
@@ -12,13 +12,10 @@ import sys
 import tempfile
 import time
 import tracemalloc
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import tensorly
-from matplotlib.figure import Figure
-from scipy import sparse
 from sklearn.decomposition import NMF
 from tensorly.decomposition import non_negative_parafac_hals
 from threadpoolctl import threadpool_limits
@@ -26,72 +23,10 @@ from threadpoolctl import threadpool_limits
 from tests import paper
 
 from . import common, datasets
-from .common import iteration_seconds, medians, ours, timed
-
-PAPERS = {"alpha": 1, "metric": "row_sum", "init": "uniform"}
-
-
-@dataclass
-class Bench:
-    """Quick mode swaps each workload for a tiny one on bundled data."""
-
-    data: Path
-    out: Path
-    quick: bool
-
-    def pick(self, full, quick):
-        return quick if self.quick else full
-
-    def load(self, full, quick):
-        name, rank = self.pick(full, quick)
-        return datasets.load(name, self.data), rank, f"{name}, rank {rank}"
-
-    def medians(self, trial):
-        return medians(trial, self.pick(3, 1))
-
-    def plot(self, name, title, curves):
-        figure = Figure(figsize=(5, 3.4), layout="constrained")
-        ax = figure.subplots()
-        for label, (seconds, errors) in curves.items():
-            ax.semilogx(
-                seconds, errors, marker=".", markevery=1 if len(errors) < 9 else [-1], label=label
-            )
-        best = min(min(errors) for _, errors in curves.values())
-        ax.set(
-            title=title, xlabel="Seconds", ylabel="Relative error", ylim=(0.97 * best, 1.5 * best)
-        )
-        ax.tick_params(axis="x", which="minor", labelbottom=False)
-        ax.legend()
-        figure.savefig(self.out / f"{name}.png", dpi=100)
-
-
-def norm(X):
-    return np.linalg.norm(X.data if sparse.issparse(X) else X)
-
-
-def curve(model):
-    return model.history_["time"], model.history_["relative_error"]
-
-
-def seconds_to_reach(error, X, rank, seed, max_iter, **params):
-    """Of a whole `fit_transform` that is stopped once it has the error; and a longer fit."""
-    probe = ours(X, rank, seed, tol=0, max_iter=max_iter, **params).fit(X)
-    reached = np.flatnonzero(probe.history_["relative_error"] <= error)
-    for n_iter in reached[:5] + 1:
-        model = ours(X, rank, seed, tol=0, max_iter=int(n_iter), **params)
-        seconds, _ = timed(model.fit_transform, X)
-        if model.relative_error_ <= error:
-            return seconds, probe
-    return math.inf, probe
-
-
-def race(work, ours_seconds, their_seconds, peer):
-    return [
-        work,
-        f"{ours_seconds:.3g} s",
-        f"{peer}: {their_seconds:.3g} s",
-        f"{their_seconds / ours_seconds:.3g}x faster",
-    ]
+from .budgets import basin, binding, budget_speed
+from .common import iteration_seconds, ours, timed
+from .compiled import compiled
+from .tables import PAPERS, Bench, curve, norm, race, seconds_to_reach
 
 
 def literal(bench):
@@ -112,16 +47,16 @@ def literal(bench):
             points.append((time.perf_counter() - began, error))
             if error <= goal:
                 break
-        compiled, same = seconds_to_reach(goal, X, rank, seed, max_iter=100, **PAPERS)
+        kernels, same = seconds_to_reach(goal, X, rank, seed, max_iter=100, **PAPERS)
         default, best = seconds_to_reach(goal, X, rank, seed, max_iter=100, alpha=1)
         curves["default"], curves["the paper's iteration"] = curve(best), curve(same)
         curves["the same, in literal NumPy"] = np.transpose(points)
-        return points[-1][0], compiled, default
+        return points[-1][0], kernels, default
 
-    theirs, compiled, default = bench.medians(trial)
+    theirs, kernels, default = bench.medians(trial)
     bench.plot("literal", f"{name}, alpha = 1", curves)
     yield race(
-        f"{name}, alpha=1: reach {goal} by the paper's iteration", compiled, theirs, "literal NumPy"
+        f"{name}, alpha=1: reach {goal} by the paper's iteration", kernels, theirs, "literal NumPy"
     )
     yield race(f"{name}, alpha=1: reach {goal} by default", default, theirs, "literal NumPy")
 
@@ -312,44 +247,13 @@ def missing(bench):
     ]
 
 
-def binding(bench):
-    cases = [
-        ("ORL", 50, 0.3),
-        ("ORL", 50, 0.1),
-        ("COIL20", 60, 0.1),
-        ("BASEHOCK", 50, 0.05),
-        ("COIL20 tensor", 50, 0.3),
-        ("Indian Pines", 50, 0.3),
-    ]
-    ratios = []
-    for name, rank, sparsity in bench.pick(cases, [("digits", 12, 0.2)]):
-        X = datasets.load(name, bench.data)
-
-        def trial(seed, X=X, rank=rank, sparsity=sparsity):
-            model = ours(X, rank, seed, sparsity=sparsity, alpha=1).fit(X)
-            rival = ours(X, rank, seed, sparsity=sparsity, tol=0, **PAPERS).fit(X)
-            empty = (np.count_nonzero(m.component_shares_ == 0) for m in (model, rival))
-            # The paper's own iterate, without our closing encoding.
-            return model.objective_, rival.history_["objective"][-1], *empty
-
-        mine, theirs, empty, their_empty = bench.medians(trial)
-        ratios.append(mine / theirs)
-        yield [
-            f"{name}, rank {rank}, {sparsity:.0%} nonzero",
-            f"{mine:.5g} ({empty} empty)",
-            f"the paper's iteration: {theirs:.5g} ({their_empty} empty)",
-            f"{ratios[-1]:.3f}",
-        ]
-    yield ["Geometric mean", "", "", f"{statistics.geometric_mean(ratios):.3f}"]
-
-
 def startup(bench):
     code = """
 import time; began = time.perf_counter()
 from sklearn.datasets import load_digits
 X = load_digits().data[:200]; imported = time.perf_counter()
 from skggbpl import SparseNMF
-SparseNMF(max_iter=1, tol=0).fit(X)
+SparseNMF().fit(X)
 print(time.perf_counter() - imported, imported - began)"""
 
     def trial(_):
@@ -359,7 +263,12 @@ print(time.perf_counter() - imported, imported - began)"""
         return [float(word) for output in outputs for word in output.split()]
 
     first, _, later, theirs = bench.medians(trial)
-    yield ["Importing skggbpl and a tiny fit: the first time, compiling", f"{first:.1f} s", "", ""]
+    yield [
+        "Importing skggbpl and a tiny default fit: the first time, compiling",
+        f"{first:.1f} s",
+        "",
+        "",
+    ]
     before = f"importing scikit-learn, beforehand: {theirs:.1f} s"
     yield ["The same in a later process", f"{later:.1f} s", before, ""]
 
@@ -367,11 +276,14 @@ print(time.perf_counter() - imported, imported - began)"""
 TABLES = {
     table.__name__: table
     for table in (
+        budget_speed,
+        binding,
+        basin,
+        compiled,
         literal,
         text,
         images,
         tensor,
-        binding,
         large_dense,
         large_sparse,
         sparse_tensor,

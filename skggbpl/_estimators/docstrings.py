@@ -28,7 +28,8 @@ _PARAMETERS = """\
         that of X, rescaled.
     init : {"auto", "uniform", "nndsvd", "custom"}, default="auto"
         The start. "auto" is "nndsvd" for a matrix, and random for a tensor or a restart,
-        followed by a warm-up that closes the budgets in and is not counted in `max_iter`.
+        followed by a warm-up that closes the budgets in. Up to rank 30, that then races a
+        start from a matrix's purest samples. Neither is counted in `max_iter`.
         "uniform" is the paper's, scaled to X if `alpha` is 0.
         "custom" is passed to `fit`. Each is cut to the budgets.
     n_init : int, default=1
@@ -37,7 +38,8 @@ _PARAMETERS = """\
         The most iterations from one start.
     tol : float, default=1e-4
         Stop when the objective's relative decrease in an iteration, averaged over the
-        last ten, is at most `tol` and is not growing. 0 turns this off.
+        last six (ten for metrics other than "coordinate"), is at most `tol` and is not
+        growing. 0 turns this off. Nonzeros are moved while that gains ``10 * tol``.
     t_max : float or None, default=None
         The most wall seconds for all starts and iterations, not counting compilation
         or the closing encoding. The iteration under way is finished.

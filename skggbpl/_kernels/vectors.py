@@ -1,4 +1,4 @@
-"""The two operations that numba cannot be talked into, written as LLVM code.
+"""The few operations that numba cannot express, written as LLVM code.
 
 Each has a plain definition, which is its specification, and runs where the JIT is off.
 """
@@ -19,10 +19,12 @@ _INT, _INDEX = ir.IntType(64), ir.IntType(32)
 
 
 def add_rows(out: Array, matrix: Array, rows: Array, weights: Array, count: int) -> None:
-    """Add a weighted sum of rows of `matrix`, as far as `out` is long. `rows` are uint32.
+    """Add a weighted sum of `count` rows of `matrix`, as far as `out` is long.
+
+    `rows`, which are uint32, and `weights` must come from `pointer`.
 
     Nearly all arithmetic outside BLAS is this. A compiled loop stores the sum after every
-    row; here it stays in vector registers, which is about three times as fast.
+    row; here it stays in vector registers.
     """
     out += weights[:count] @ matrix[rows[:count], : len(out)]
 

@@ -1,0 +1,136 @@
+"""Tables for budgets that bind: the time, the fit, and the components that are found."""
+
+import statistics
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from sklearn.decomposition import NMF
+
+from . import common, datasets
+from .common import ours, timed
+from .tables import PAPERS, norm
+
+TOPICS = {"max_nonzeros": (5, 50), "sparsity_scope": ("item", "component")}
+
+
+def _seconds_and_error(model, X):
+    return timed(model.fit_transform, X)[0], model.reconstruction_err_ / norm(X)
+
+
+def _rows(bench, work, budgets, rival_name, rival, repeats=1):
+    """A row for each budget, beside one rival."""
+    X, rank, name = bench.load(work, ("digits", 8))
+
+    def trial(seed):
+        models = [rival(X, rank, seed), *(ours(X, rank, seed, **p) for p in budgets.values())]
+        runs = [[_seconds_and_error(model, X) for model in models] for _ in range(repeats)]
+        return np.median(runs, axis=0).ravel()
+
+    (their_seconds, their_error), *mine = np.reshape(bench.medians(trial), (-1, 2))
+    for label, (seconds, error) in zip(budgets, mine, strict=True):
+        yield [
+            f"{name}, {label}",
+            f"{seconds:.3g} s, error {error:.4f}",
+            f"{rival_name}: {their_seconds:.3g} s, error {their_error:.4f}",
+            f"{seconds / their_seconds:.2f}x the time",
+        ]
+
+
+def _peak(name, rank, folder):
+    common.quiet()
+    X = datasets.load(name, folder)
+    ours(X, rank).fit_transform(X)
+    return common.peak_gigabytes()
+
+
+def budget_speed(bench):
+    def plain(X, rank, seed):
+        return NMF(rank, random_state=seed)
+
+    def free(X, rank, seed):
+        return ours(X, rank, seed, sparsity=None)
+
+    shares = {f"{s:.0%} nonzero": {"sparsity": s} for s in (0.3, 0.1)}
+    topics = {"5 topics a document, 50 words a topic": TOPICS}
+    yield from _rows(bench, ("COIL20", 300), shares, "scikit-learn", plain)
+    yield from _rows(bench, ("ORL", 100), shares, "scikit-learn", plain)
+    yield from _rows(bench, ("newsgroups tf-idf", 100), topics, "no budget", free)
+    yield from _rows(bench, ("newsgroups tf-idf", 300), {"defaults": {}}, "no budget", free)
+    yield from _rows(bench, ("made-up 21 x 96", 5), {"defaults": {}}, "scikit-learn", plain, 15)
+    if not bench.quick:
+        peak = common.in_new_process(_peak, "newsgroups tf-idf", 300, bench.data)
+        yield [
+            "newsgroups tf-idf, rank 300, defaults: peak of the process",
+            f"{peak:.2f} GB",
+            "",
+            "",
+        ]
+
+
+def binding(bench):
+    cases = [
+        ("ORL", 50, 0.3),
+        ("ORL", 50, 0.1),
+        ("COIL20", 60, 0.1),
+        ("BASEHOCK", 50, 0.05),
+        ("COIL20 tensor", 50, 0.3),
+        ("Indian Pines", 50, 0.3),
+    ]
+    ratios = []
+    for name, rank, sparsity in bench.pick(cases, [("digits", 12, 0.2)]):
+        X = datasets.load(name, bench.data)
+
+        def trial(seed, X=X, rank=rank, sparsity=sparsity):
+            model = ours(X, rank, seed, sparsity=sparsity, alpha=1).fit(X)
+            rival = ours(X, rank, seed, sparsity=sparsity, tol=0, **PAPERS).fit(X)
+            empty = (np.count_nonzero(m.component_shares_ == 0) for m in (model, rival))
+            # The paper's own iterate, without our closing encoding.
+            return model.objective_, rival.history_["objective"][-1], *empty
+
+        mine, theirs, empty, their_empty = bench.medians(trial)
+        ratios.append(mine / theirs)
+        yield [
+            f"{name}, rank {rank}, {sparsity:.0%} nonzero",
+            f"{mine:.5g} ({empty} empty)",
+            f"the paper's iteration: {theirs:.5g} ({their_empty} empty)",
+            f"{ratios[-1]:.3f}",
+        ]
+    yield ["Geometric mean", "", "", f"{statistics.geometric_mean(ratios):.3f}"]
+
+
+def degrees(found, true):
+    """The mean angle between rows, matched one to one."""
+    found, true = (a / (np.linalg.norm(a, axis=1, keepdims=True) + 1e-300) for a in (found, true))
+    angles = np.degrees(np.arccos(np.minimum(found @ true.T, 1)))
+    return angles[linear_sum_assignment(angles)].mean()
+
+
+def basin(bench):
+    for scene in bench.pick(["Samson", "Jasper"], []):
+        X, spectra = datasets.scene(scene, bench.data)
+        rank = len(spectra)
+        plain = degrees(NMF(rank, random_state=0).fit(X).components_, spectra)
+        for sparsity in (0.7, 0.6, 0.5, 0.4):
+
+            def trial(seed, X=X, spectra=spectra, sparsity=(sparsity, None)):
+                one, ten = (
+                    ours(X, len(spectra), seed, sparsity=sparsity, n_init=n).fit(X) for n in (1, 10)
+                )
+                return degrees(one.components_, spectra), one.objective_ / ten.objective_
+
+            angle, ratio = bench.medians(trial)
+            yield [
+                f"{scene}, rank {rank}, sparsity=({sparsity}, None): angle to the reference",
+                f"{angle:.1f}°",
+                f"scikit-learn: {plain:.1f}°",
+                f"{ratio:.3f}x the objective of ten starts",
+            ]
+    size, rank, count = bench.pick((150, 12, 50), (20, 3, 2))
+    tensors = (datasets.planted_tensor(size, rank, seed) for seed in range(count))
+    exact = sum(ours(X, rank, seed).fit(X).relative_error_ < 1e-3 for seed, X in enumerate(tensors))
+    yield [
+        f"made-up sparse tensors, {size} a side, rank {rank}",
+        f"{exact} of {count} recovered",
+        "",
+        "",
+    ]

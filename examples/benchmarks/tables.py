@@ -1,0 +1,77 @@
+"""What the tables of `peers` share: their workloads, and ways to race."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import sparse
+
+from . import datasets
+from .common import medians, ours, timed
+
+PAPERS = {"alpha": 1, "metric": "row_sum", "init": "uniform"}
+
+
+@dataclass
+class Bench:
+    """Quick mode swaps each workload for a tiny one on bundled data."""
+
+    data: Path
+    out: Path
+    quick: bool
+
+    def pick(self, full, quick):
+        return quick if self.quick else full
+
+    def load(self, full, quick):
+        name, rank = self.pick(full, quick)
+        return datasets.load(name, self.data), rank, f"{name}, rank {rank}"
+
+    def medians(self, trial):
+        return medians(trial, self.pick(3, 1))
+
+    def plot(self, name, title, curves):
+        figure = Figure(figsize=(5, 3.4), layout="constrained")
+        ax = figure.subplots()
+        for label, (seconds, errors) in curves.items():
+            ax.semilogx(
+                seconds, errors, marker=".", markevery=1 if len(errors) < 9 else [-1], label=label
+            )
+        best = min(min(errors) for _, errors in curves.values())
+        ax.set(
+            title=title, xlabel="Seconds", ylabel="Relative error", ylim=(0.97 * best, 1.5 * best)
+        )
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
+        ax.legend()
+        figure.savefig(self.out / f"{name}.png", dpi=100)
+
+
+def norm(X):
+    return np.linalg.norm(X.data if sparse.issparse(X) else X)
+
+
+def curve(model):
+    return model.history_["time"], model.history_["relative_error"]
+
+
+def seconds_to_reach(error, X, rank, seed, max_iter, **params):
+    """Of a whole `fit_transform` that is stopped once it has the error; and a longer fit."""
+    probe = ours(X, rank, seed, tol=0, max_iter=max_iter, **params).fit(X)
+    reached = np.flatnonzero(probe.history_["relative_error"] <= error)
+    for n_iter in reached[:5] + 1:
+        model = ours(X, rank, seed, tol=0, max_iter=int(n_iter), **params)
+        seconds, _ = timed(model.fit_transform, X)
+        if model.relative_error_ <= error:
+            return seconds, probe
+    return math.inf, probe
+
+
+def race(work, ours_seconds, their_seconds, peer):
+    return [
+        work,
+        f"{ours_seconds:.3g} s",
+        f"{peer}: {their_seconds:.3g} s",
+        f"{their_seconds / ours_seconds:.3g}x faster",
+    ]

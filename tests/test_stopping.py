@@ -55,6 +55,7 @@ def exchanges(gains, tol=1e-4):
         objective = 1.0
         for k in range(40):
             due.append(schedule.exchange_is_due)
+            schedule.exchanged = due[-1]
             objective -= gains(k) * (1 if due[-1] else 0.01)
             yield State([], objective, False)
 

@@ -18,7 +18,7 @@ _SMALL = 1e6
 def gram(factor: Array) -> Array:
     """factor.T @ factor in float64."""
     n_rows, rank = factor.shape
-    # Skipping zeros beats BLAS at up to 7% nonzeros at rank 100, and 10% at rank 300.
+    # Skipping zeros still scans each row, so it beats BLAS only at a high rank.
     dense = factor.size * rank < _SMALL or nonzeros.density(factor) > 1 / 8 - 6 / rank
 
     def of_rows(rows: slice) -> Array:

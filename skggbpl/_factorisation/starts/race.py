@@ -6,14 +6,13 @@ import numpy as np
 
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.starts.revival import column_norms
-from skggbpl._factorisation.steps.coordinate import MAX_BETA, CoordinateStepper
+from skggbpl._factorisation.steps.coordinate import descent
 from skggbpl._factorisation.steps.schedule import Schedule
 from skggbpl._parallel.shards import total
-from skggbpl._solver.iteration import iterate
 from skggbpl._typing import Factors
 
 # A runner is given up when this many more laps like its last would not catch the leader.
-# On four real scenes and six made up, 20 picked the same winners.
+# On four real scenes and six made up, 20 picked no better winners.
 _HORIZON = 10
 _MAX_LAPS = 20
 # Fine enough that a runner goes on exchanging.
@@ -26,9 +25,7 @@ class _Runner:
     """A lap is two iterations, since an exchange gains more than the refit after it."""
 
     def __init__(self, problem: CPProblem, blocks: Factors, gamma: float) -> None:
-        schedule, rank = Schedule(_TOL), problem.budgets[0].shape[1]
-        steppers = {mode: CoordinateStepper(gamma, rank, schedule) for mode in problem.free_modes}
-        self._states = schedule.following(iterate(problem, steppers, blocks, MAX_BETA))
+        self._states = descent(problem, blocks, gamma, Schedule(_TOL))
         self.blocks, self.objective, self.gain = blocks, problem.objective(blocks), float("inf")
 
     def lap(self) -> None:
@@ -56,8 +53,6 @@ def race(
 
 def _spread(problem: CPProblem, blocks: Factors) -> float:
     """How many cells the components cover, faint ones counting little: (|c|_1 / |c|_2)^2."""
-    sums, norms = (
-        np.array([total(np.sum, block, 0) for block in blocks]),
-        column_norms(problem, blocks),
-    )
+    sums = np.array([total(np.sum, block, 0) for block in blocks])
+    norms = column_norms(problem, blocks)
     return float(np.sum((sums / np.where(norms > 0, norms, 1)).prod(axis=0) ** 2))

@@ -40,7 +40,8 @@ class Revival:
             return blocks
         merged = _merge_duplicates(problem, blocks, objective)
         seeded = reseed(problem, merged, self._rng)
-        if seeded is merged:
+        if seeded is merged:  # nothing is wasted; if nothing moves either, that will not change
+            self._tries = _TRIES if self._schedule.is_slow else self._tries
             return blocks
         self._tries += 1
         return self._grow(seeded, column_norms(problem, merged).min(axis=0) == 0)

@@ -28,11 +28,11 @@ _FREE_BETAS = (0.0, 0.0, 0.5, 0.5, 0.5)
 _LEAST, _MOST = 4, 24
 # One more for each such share of the objective that cutting at once would cost.
 _COST_EACH = 0.01
-# Budgets close in between these shares of the way. Closing by 0.7 ended 0.4% higher.
+# Budgets close in between these shares of the way. Closing by 0.7 did no better.
 _CLOSING, _CLOSED = 0.25, 0.45
 # From 1.3 to 1.8 did equally well.
 _LOOSER = 1.3
-# Without it, two to four times as many components end empty.
+# Of an even share, each component keeps this much, so that weak ones can find their place.
 _MIN_SHARE = 0.6
 
 
@@ -46,8 +46,7 @@ def free_fit(
     """A few iterations with no budget, in at most about a quarter of the time allowed."""
     free = [budget.lifted() for budget in problem.budgets]
     for beta in _FREE_BETAS:
-        blocks[:] = reseed(problem, balance(problem, blocks), rng)
-        _advance(problem, blocks, free, gamma, beta, refit=False)
+        _advance(problem, blocks, free, gamma, rng, beta, refit=False)
         if time_spent() > 0.25:
             break
 
@@ -76,8 +75,7 @@ def close_in(
             )
             for b, ratio in zip(budgets, excess, strict=True)
         ]
-        blocks[:] = reseed(problem, balance(problem, blocks), rng)
-        _advance(problem, blocks, stage, gamma, MAX_BETA, refit=prunes)
+        _advance(problem, blocks, stage, gamma, rng, MAX_BETA, refit=prunes)
         if is_last:
             break
 
@@ -87,9 +85,11 @@ def _advance(
     blocks: list[Rows],
     stage: Sequence[Budget],
     gamma: float,
+    rng: np.random.Generator,
     beta: float,
     refit: bool,
 ) -> None:
+    blocks[:] = reseed(problem, balance(problem, blocks) if any(problem.alphas) else blocks, rng)
     for mode, budget in enumerate(stage):
         rows = problem.restrict(blocks, mode).rows(blocks[mode])
         # From a random start, an exact solve is greedy.

@@ -1,31 +1,26 @@
 """The step with exact curvature: coordinate sweeps, and exchanges within the budget."""
 
-import numpy as np
+from collections.abc import Callable
 
-from skggbpl._factorisation.budgets.budget import Budget
 from skggbpl._factorisation.losses import rowwise
-from skggbpl._factorisation.losses.base import RowProblems
-from skggbpl._factorisation.problem import FactorBlock
+from skggbpl._factorisation.problem import CPProblem, FactorBlock
 from skggbpl._factorisation.steps.exchange import Exchange
 from skggbpl._factorisation.steps.schedule import Schedule
 from skggbpl._parallel.shards import apply, total
-from skggbpl._solver.iteration import Step
-from skggbpl._typing import Rows
+from skggbpl._solver.iteration import States, Step, iterate
+from skggbpl._typing import Factors
 
 # These steps are long already; with more inertia, too many are restarted.
 MAX_BETA = 0.85
 # They are also steady, so this many iterations show whether progress has ended.
 WINDOW = 6
-# Pruning by magnitude serves while it costs under this share of the step that it trims.
-# From 0.1 to 0.3 did equally well; without it, COIL20 at rank 300 ended 1.7% higher.
-_BARELY = 0.2
 
 
 class CoordinateStepper:
     """Steps one factor. With no inertia, no step from a feasible point raises J.
 
-    Plain descent serves while it stays within the budget, or barely leaves it. After that
-    the rows refit their supports, and exchange nonzeros when the schedule says so.
+    Plain descent serves while it stays within the budget. Once it does not, the rows
+    refit their supports, and exchange nonzeros when the schedule says so.
 
     Inertia is successive over-relaxation: a step from x to y goes on to y + beta (y - x).
     An exchange has none. Its new entries make up for those that left, and going further
@@ -40,25 +35,25 @@ class CoordinateStepper:
         x, budget = block.current, block.term
         rows, new = block.rows(x), None
         if not self._budget_binds:
-            # Pruning may raise J, but with inertia the loop undoes an iteration that does.
-            new = self._descend_freely(rows, x, budget, may_prune=beta > 0)
-            self._budget_binds = new is None
+            new = rows.descend(x, self._gamma, keep_zeros=False, exactly=True)
+            if not budget.holds(new):
+                new, self._budget_binds = None, True
         if new is None and (self._schedule.exchange_is_due or not budget.holds(x)):
             new, beta = self._exchange(rows, x, budget), 0.0
-            self._budget_binds = self._exchange.binds
+            self._budget_binds, self._schedule.exchanged = self._exchange.binds, True
         if new is None:
             new = rows.descend(x, self._gamma, keep_zeros=True, exactly=True)
         return Step(new, total(float, apply(rowwise.overshoot, new, x, beta, rows.curvature)))
 
-    def _descend_freely(
-        self, rows: RowProblems, x: Rows, budget: Budget, may_prune: bool
-    ) -> Rows | None:
-        """None if the budget does not allow it."""
-        new = rows.descend(x, self._gamma, keep_zeros=False, exactly=True)
-        if budget.holds(new):
-            return new
-        if not may_prune:
-            return None
-        kept, _ = budget.cut(apply(np.copy, new), rows.curvature)
-        lost, moved = (total(rowwise.squared_distance, new, y, rows.curvature) for y in (kept, x))
-        return kept if lost < _BARELY * moved else None
+
+def descent(
+    problem: CPProblem,
+    blocks: Factors,
+    gamma: float,
+    schedule: Schedule,
+    propose: Callable[[Factors], Factors] | None = None,
+) -> States:
+    """The solver with these steps and inertia, as starts use it whatever the user's solver."""
+    rank = problem.budgets[0].shape[1]
+    steppers = {mode: CoordinateStepper(gamma, rank, schedule) for mode in problem.free_modes}
+    return schedule.following(iterate(problem, steppers, blocks, MAX_BETA, propose))

@@ -13,7 +13,7 @@ from skggbpl._typing import Rows
 # and 32 no lower.
 _SHORTLIST = 16
 # The cutoff moves little between exchanges, so only worths between these multiples of the
-# last one need to be exact. A floor of 0.3 ended 0.1% higher, and 0 no lower.
+# last one need to be exact. A floor of 0.3 ended 0.1% higher than none.
 _FLOOR, _CEILING = 0.1, 3.0
 # Where each component has a price, a failure means that they have not settled yet. With one
 # try, small fits under that scope ended 3% higher.

@@ -7,15 +7,20 @@ from skggbpl._solver.iteration import States
 # An iteration that exchanges takes about as long as this many that refit.
 _EXCHANGE_COST = 4
 # Exchanges go on while one gains this many times `tol`. On images at ranks 80 to 300,
-# going on down to `tol` took three times as many iterations, and ended about 0.5% lower.
+# going on down to `tol` took three times as many iterations, and ended about 1% lower.
 _LEAST_GAIN = 10
+# A run longer than this is crawling, and its small gains add up: the bar then sinks.
+_SHORT_RUN = 50
 _LONGEST_WAIT = 16
 
 
 class Schedule:
+    """Shared by the steppers of one run, and by its revival."""
+
     def __init__(self, tol: float) -> None:
         self._tol, self.objective = tol, math.inf
-        self.exchange_is_due, self.revival_is_due = True, False
+        self.exchange_is_due, self.revival_is_due, self.is_slow = True, False, False
+        self.exchanged = False  # set by a step, since no exchange is made while budgets are slack
 
     def following(self, states: States) -> States:
         """Pass the states on, and plan the next iteration after each."""
@@ -23,12 +28,14 @@ class Schedule:
         for count, state in enumerate(states, 1):
             gain, self.objective = self.objective - state.objective, state.objective
             small = self._tol * state.objective
-            if self.exchange_is_due:
-                last_exchange, waited, self.exchange_is_due = gain, 0, False
-            else:
+            if self.exchanged:
+                last_exchange, waited, self.exchange_is_due, self.exchanged = gain, 0, False, False
+            elif not self.exchange_is_due:
                 waited += 1
-                pays = last_exchange > max(_EXCHANGE_COST * gain, _LEAST_GAIN * small)
+                least = max(_LEAST_GAIN * min(_SHORT_RUN / count, 1), _EXCHANGE_COST) * small
+                pays = last_exchange > max(_EXCHANGE_COST * gain, least)
                 self.exchange_is_due = pays or waited >= _LONGEST_WAIT
             # Before iterations 2, 4, 8, ..., so that failures cost little; and before stopping.
-            self.revival_is_due = (count + 1).bit_count() == 1 or gain <= small
+            self.is_slow = gain <= small
+            self.revival_is_due = (count + 1).bit_count() == 1 or self.is_slow
             yield state

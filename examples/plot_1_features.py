@@ -19,10 +19,11 @@ X_train, X_test, y_train, y_test = train_test_split(X, y, stratify=y, random_sta
 
 # %%
 # ``sparsity`` is the fraction of entries that may be nonzero. A pair gives one value
-# for the codes, and one for the components.
+# for the codes, and one for the components. "auto" picks the tightest budgets that
+# keep the error within 5% of a fit with none.
 
-pipeline = make_pipeline(SparseNMF(n_components=24, random_state=0), SVC())
-grid = {"sparsenmf__sparsity": [(0.15, 0.3), (0.3, 0.3), (0.6, 0.3)]}
+pipeline = make_pipeline(SparseNMF(n_components=24, sparsity="auto", random_state=0), SVC())
+grid = {"sparsenmf__sparsity": ["auto", (0.15, 0.3), (0.3, 0.3), (0.6, 0.3)]}
 search = GridSearchCV(pipeline, grid, cv=3).fit(X_train, y_train)
 
 pd.DataFrame(search.cv_results_)[["param_sparsenmf__sparsity", "mean_test_score"]]

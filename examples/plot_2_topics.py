@@ -24,7 +24,9 @@ vectoriser = TfidfVectorizer(
 X = vectoriser.fit_transform(documents.values())
 words = vectoriser.get_feature_names_out()
 
-model = SparseNMF(12, max_nonzeros=(2, 8), sparsity_scope=("item", "component"), random_state=0)
+model = SparseNMF(
+    12, sparsity=None, max_nonzeros=(2, 8), sparsity_scope=("item", "component"), random_state=0
+)
 codes = model.fit_transform(X)
 
 # %%

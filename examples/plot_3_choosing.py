@@ -15,10 +15,11 @@ X = load_digits().data[:500]
 
 # %%
 # A small ridge keeps a component from taking a wild weight where its pixels are hidden.
+# Read the rank off the line with no budget: under a fraction, a higher rank also buys nonzeros.
 
-grid = {"n_components": [4, 8, 16, 24, 40], "sparsity": [0.3, 0.6]}
+grid = {"n_components": [4, 8, 16, 24, 40], "sparsity": [0.3, None]}
 search = HeldOutSearch(
-    SparseNMF(alpha=1, tol=1e-3, random_state=0), grid, n_splits=2, random_state=0
+    SparseNMF(sparsity=None, alpha=1, tol=1e-3, random_state=0), grid, n_splits=2, random_state=0
 ).fit(X)
 
 display = HeldOutDisplay.from_estimator(search)

@@ -24,7 +24,7 @@ settings = {
     "default": {},
 }
 fits = {
-    name: SparseNMF(12, alpha=1, max_iter=150, tol=0, random_state=0, **params).fit(X)
+    name: SparseNMF(12, sparsity=0.3, alpha=1, max_iter=150, tol=0, random_state=0, **params).fit(X)
     for name, params in settings.items()
 }
 

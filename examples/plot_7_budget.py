@@ -40,7 +40,7 @@ for penalty in [0.01, 0.04, 0.06, 0.15, 0.25]:
     counts = int(np.count_nonzero(W)), int(np.count_nonzero(H))
     cut_W = threshold(free_W * W_scale, counts[0]) / W_scale
     cut_H = threshold(free_H * H_scale, counts[1]) / H_scale
-    budget = SparseNMF(rank, max_nonzeros=counts, random_state=0).fit(X)
+    budget = SparseNMF(rank, sparsity=None, max_nonzeros=counts, random_state=0).fit(X)
     density = sum(counts) / (W.size + H.size)
     rows.append([density, error(W, H), error(cut_W, cut_H), budget.relative_error_])
 table = np.array(sorted(rows))

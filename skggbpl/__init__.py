@@ -7,6 +7,7 @@ from skggbpl._minimize import minimize_blocks
 from skggbpl._plot.components import ComponentsDisplay
 from skggbpl._plot.convergence import ConvergenceDisplay
 from skggbpl._plot.heldout import HeldOutDisplay
+from skggbpl._plot.path import SparsityPathDisplay
 from skggbpl._search import HeldOutSearch
 from skggbpl._solver.metrics import CustomMetric, DiagonalMetric, MatrixMetric, ScalarMetric
 from skggbpl._solver.terms import Box, L0Budget, L0Penalty, L1Penalty, NonNegative
@@ -30,6 +31,7 @@ __all__ = [
     "ScalarMetric",
     "SparseNCP",
     "SparseNMF",
+    "SparsityPathDisplay",
     "minimize_blocks",
 ]
 

@@ -15,7 +15,7 @@ from sklearn.utils import Tags, check_random_state, get_tags
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
-from skggbpl._checks import check_flag, check_number
+from skggbpl._checks import check_flag, check_number, warn
 from skggbpl._data.cells import Cells
 from skggbpl._data.local import as_coo, as_dense, is_sparse
 from skggbpl._estimators.base import SparseFactorisation
@@ -129,6 +129,7 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         )
         results = _tabulate(grid, *np.reshape(outcomes, (len(grid), -1, 3)).transpose(2, 0, 1))
         best = int(np.argmax(results["mean_test_score"]))
+        _warn_if_the_budget_chose(candidates, best)
         if self.refit:
             self.best_estimator_ = candidates[best].fit(X)
         else:
@@ -184,6 +185,22 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         for candidate in candidates:
             check_parameters(candidate, (X.shape[0], *candidate._sample_shape(X)), True)
         return candidates
+
+
+def _warn_if_the_budget_chose(candidates: list[SparseFactorisation], best: int) -> None:
+    """A fraction allows more nonzeros as the rank grows, so the rank then buys budget."""
+    ranks = {c.get_params()["n_components"] for c in candidates} - {"auto", None}
+    default = type(candidates[0])().get_params()["sparsity"]
+    untouched = all(
+        c.max_nonzeros is None and isinstance(c.sparsity, float) and c.sparsity == default
+        for c in candidates
+    )
+    if untouched and len(ranks) > 2 and candidates[best].n_components != min(ranks):
+        warn(
+            f"Under the default sparsity={default} a higher rank also allows more nonzeros, and "
+            "so tends to win. To find the rank of X, search with sparsity=None.",
+            DegenerateFitWarning,
+        )
 
 
 def _hide(X: Any, fraction: float, seed: int) -> tuple[Any, Array, Array, Array]:

@@ -1,5 +1,7 @@
 """Made-up data and shared assertions."""
 
+import importlib.util
+
 import numpy as np
 import pytest
 
@@ -10,6 +12,10 @@ from .paper import khatri_rao
 # For tests whose tiny or odd data may well leave components empty, or not converge.
 ignore_fit_warnings = pytest.mark.filterwarnings(
     "ignore::skggbpl.DegenerateFitWarning", "ignore::sklearn.exceptions.ConvergenceWarning"
+)
+
+needs_callbacks = pytest.mark.skipif(
+    not importlib.util.find_spec("sklearn.callback"), reason="callbacks are new in scikit-learn 1.9"
 )
 
 SCOPES = ["factor", "component", "item"]

@@ -1,13 +1,19 @@
 """Every container gives the result of the clean array, in fit and in transform."""
 
+import anndata
+import h5py
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import sparse as pydata
 import xarray as xr
+import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+
+from skggbpl import HeldOutSearch
 
 from .helpers import estimator_for, hide, ignore_fit_warnings, noisy
 
@@ -42,6 +48,7 @@ ANY_ORDER = {
     "strided": lambda X: np.repeat(X, 2, axis=-1)[..., ::2],
     "big-endian": lambda X: X.astype(">f8"),
     "object": lambda X: X.astype(object),
+    "object with nulls": lambda X: np.where(np.isnan(X), np.array(pd.NA), X.astype(object)),
     "masked": np.ma.masked_invalid,
     "xarray": xr.DataArray,
     "coo": sparse.coo_array,
@@ -59,6 +66,12 @@ TABLES = {
     "pandas part sparse": lambda X: pd.DataFrame(X).astype({0: pd.SparseDtype(float, 0)}),
     "polars": lambda X: pl.DataFrame(X, nan_to_null=True).cast({"column_0": pl.Int32}),
     "messy csr": messy_csr,
+    "Arrow": lambda X: pa.Table.from_pandas(
+        pd.DataFrame(X).rename(columns=str).astype({"0": "Int64"})
+    ),
+    "pandas Arrow": lambda X: pd.DataFrame(X).convert_dtypes(dtype_backend="pyarrow"),
+    "AnnData": anndata.AnnData,
+    "AnnData sparse": lambda X: anndata.AnnData(sparse.csr_matrix(X)),
     **{
         name: getattr(sparse, name)
         for kind in ("bsr", "coo", "csc", "csr", "dia", "dok", "lil")
@@ -124,3 +137,48 @@ def test_sparse_input_is_not_tidied_in_place(store):
 def test_float32_stays_in_any_container(store):
     X = store(MATRIX.astype(np.float32))
     assert estimator_for(X, max_iter=1).fit_transform(X).dtype == np.float32
+
+
+def stored_in(library, folder, X):
+    if library == "zarr":
+        zarr.save_array(folder / "X.zarr", X)
+        return zarr.open_array(folder / "X.zarr")
+    if library == "h5py":
+        return h5py.File(folder / "X.h5", "w").create_dataset("X", data=X)
+    anndata.AnnData(sparse.csr_matrix(X) if "sparse" in library else X).write_h5ad(
+        folder / "X.h5ad"
+    )
+    backed = anndata.read_h5ad(folder / "X.h5ad", backed="r")
+    return backed.X if library.endswith(".X") else backed
+
+
+@pytest.mark.parametrize("library", ["zarr", "h5py", "backed", "backed sparse", "backed sparse.X"])
+def test_arrays_on_disk(library, tmp_path):
+    assert_same_result(stored_in(library, tmp_path, MATRIX), MATRIX)
+
+
+def test_a_group_of_arrays_says_what_to_pass(tmp_path):
+    with h5py.File(tmp_path / "X.h5", "w") as file, pytest.raises(ValueError, match=r"X\[name\]"):
+        estimator_for(MATRIX).fit(file)
+
+
+@pytest.mark.parametrize("make", ["tensor", "sptensor"])
+def test_pyttb(make):
+    dense = pytest.importorskip("pyttb").tensor(np.asfortranarray(TENSOR))
+    assert_same_result(dense if make == "tensor" else dense.to_sptensor(), TENSOR)
+
+
+@pytest.mark.parametrize("change", ["requires_grad_", "to_sparse"])
+def test_torch(change):
+    assert_same_result(getattr(pytest.importorskip("torch").tensor(TENSOR), change)(), TENSOR)
+
+
+@pytest.mark.parametrize("name", [*ANY_ORDER, *TABLES])
+def test_the_held_out_search_takes_what_fit_takes(name):
+    clean = hide(MATRIX, 0.1)
+    model = estimator_for(clean, max_iter=3)
+    expected, search = (
+        HeldOutSearch(model, {"n_components": [2]}, n_splits=1, random_state=0).fit(X)
+        for X in (clean, (ANY_ORDER | TABLES)[name](clean))
+    )
+    assert search.best_score_ == pytest.approx(expected.best_score_)

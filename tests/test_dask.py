@@ -25,6 +25,7 @@ from .helpers import (
     estimator_for,
     hide,
     ignore_fit_warnings,
+    needs_callbacks,
     noisy,
 )
 
@@ -102,6 +103,7 @@ def test_all_defaults_on_a_cluster(client):
     assert model.relative_error_ == pytest.approx(expected.relative_error_, rel=0.01)
 
 
+@needs_callbacks
 def test_a_worker_is_killed_mid_fit(own_client):
     client, X, killed = own_client, chunked(MATRIX).persist(), []
 
@@ -120,6 +122,7 @@ def test_a_worker_is_killed_mid_fit(own_client):
     assert_array_equal(model.components_, expected.components_)
 
 
+@needs_callbacks
 def test_nothing_grows_and_zarr_is_not_pinned(client, tmp_path):
     chunked(MATRIX, 10).to_zarr(tmp_path / "X.zarr")
     X, sizes = da.from_zarr(tmp_path / "X.zarr"), []

@@ -13,19 +13,20 @@ from sklearn.exceptions import NotFittedError
 
 from skggbpl import SparseNCP, SparseNMF
 
-from .helpers import Recorder, estimator_for, noisy
+from .helpers import Recorder, estimator_for, needs_callbacks, noisy
 
 MATRIX, TENSOR = noisy((40, 24)), noisy((30, 9, 8))
 
 BAD_PARAMETERS = {
-    "n_components": [0, 2.5, "3", None, True],
+    "n_components": [0, 2.5, "3", True],
     "sparsity": [0, -0.1, 1.5, np.nan, "half", [0.1] * 5, True],
     "max_nonzeros": [0, 0.5, "3", [1] * 5],
     "sparsity_scope": ["row", None, ["item"] * 5],
+    "sparsity_tol": [-1, None, np.nan],
     "solver": ["cd", None, ["palm"]],
     "metric": ["cosine", None, 3],
     "alpha": [-1, np.inf, None, [1] * 5],
-    "init": ["random", None],
+    "init": ["svd", 3],
     "n_init": [0, 1.5],
     "max_iter": [0, 1.5, None],
     "tol": [-1, np.nan, None],
@@ -90,6 +91,8 @@ def test_bad_values_in_fit_and_transform(X, store, beside_nan, value, message):
         (3.0, "Expected 2D array"),
         (np.ones((0, 3)), "X is empty"),
         (np.ones((3, 0)), "X is empty"),
+        ({"a": 1}, "X is a dict, which is no array"),
+        (pl.LazyFrame({"n": [1.0]}), r"Pass X.collect\(\)"),
         (TENSOR, "Use SparseNCP"),
         (MATRIX * 1j, "Complex"),
         ([["a", "b"]], "must hold numbers"),
@@ -122,7 +125,7 @@ def test_wrong_shapes_after_the_fit():
 @pytest.mark.parametrize(
     ("init", "start", "message"),
     [
-        ("auto", {"H": np.ones((4, 24))}, "Set init='custom'"),
+        ("uniform", {"H": np.ones((4, 24))}, "Set init='custom'"),
         ("custom", {"H": np.ones((24, 4))}, r"H must have shape \(4, 24\)"),
         ("custom", {"W": -np.ones((40, 4))}, "W must be finite, with no negative"),
         ("custom", {"W": np.full((40, 4), np.nan)}, "W must be finite"),
@@ -142,6 +145,7 @@ def test_arguments_are_not_modified():
         assert_array_equal(value, before[name])
 
 
+@needs_callbacks
 def test_an_interrupted_fit_leaves_the_estimator_as_it_was(X):
     def interrupt(iteration):
         raise KeyboardInterrupt

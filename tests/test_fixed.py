@@ -58,7 +58,7 @@ def test_a_fixed_mode_stays_while_the_others_are_learnt():
         ({}, {"fixed_modes": [1], "factors": [None] * 3}, "must include it"),
         ({}, {"factors": TRUTH[:2]}, "list of 3 arrays"),
         ({"init": "auto"}, {"fixed_modes": [1], "factors": None}, "need a start"),
-        ({"sparsity": 0.05}, {"fixed_modes": [1]}, "budget allows 6. Raise sparsity"),
+        ({"sparsity": 0.05}, {"fixed_components": [0, 1]}, "budget allows 6. Raise sparsity"),
         ({"metric": MatrixMetric(np.eye(4))}, {"fixed_components": [1]}, "no exact step"),
     ],
 )

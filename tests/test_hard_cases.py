@@ -80,21 +80,6 @@ def test_the_scale_of_the_data_does_not_matter(X, params, dtype, rtol, scale):
     assert_allclose(scaled.relative_error_, plain.relative_error_, rtol=rtol)
 
 
-@pytest.mark.parametrize(
-    ("params", "message"),
-    [
-        ({"alpha": 1e9}, "model is empty.*lower alpha"),
-        ({"max_nonzeros": 2}, r"[23] of 4 components are empty.*raise sparsity"),
-        ({"sparsity": 0.1}, r"\d+ of \d+ samples have an all-zero code.*raise sparsity"),
-    ],
-)
-def test_one_warning_says_what_to_change(X, params, message):
-    with pytest.warns(DegenerateFitWarning, match=message) as caught:
-        estimator_for(X, **params).fit(X)
-    assert len(caught) == 1
-    assert caught[0].filename == __file__
-
-
 @ignore_fit_warnings
 def test_a_start_that_lies_wholly_in_missing_cells():
     X = np.float32([[[0.6, np.nan], [np.nan, np.nan]], [[np.nan, np.nan], [0.2, 0.9]]])

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import skggbpl
 from skggbpl._parallel import threads
 
-from .helpers import estimator_for, noisy
+from .helpers import estimator_for, needs_callbacks, noisy
 
 LARGE = noisy((600, 500), rank=12)  # enough work to be split over threads
 
@@ -63,6 +63,7 @@ def test_thread_limits_are_obeyed(user_api):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
+@needs_callbacks
 def test_ctrl_c_ends_a_fit():
     code = """
 import os, signal, threading

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from sklearn.base import clone
-from sklearn.callback import ScoringMonitor
 from sklearn.datasets import load_digits
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsClassifier
@@ -16,7 +15,7 @@ from sklearn.utils import estimator_checks
 
 from skggbpl import SparseNCP, SparseNMF
 
-from .helpers import Recorder, estimator_for, ignore_fit_warnings
+from .helpers import Recorder, estimator_for, ignore_fit_warnings, needs_callbacks
 
 pytestmark = ignore_fit_warnings
 
@@ -72,6 +71,7 @@ def test_clone_and_pickle_give_the_same_codes(X):
     assert not np.array_equal(estimator_for(X, random_state=1).fit_transform(X), codes)
 
 
+@needs_callbacks
 def test_callbacks_see_the_fit_its_starts_and_their_iterations(X):
     recorder = Recorder()
     estimator_for(X, n_init=2, max_iter=2).set_callbacks(recorder).fit(X)
@@ -79,6 +79,7 @@ def test_callbacks_see_the_fit_its_starts_and_their_iterations(X):
     assert recorder.events == ["setup", "begin fit", *start, *start, "end fit", "teardown"]
 
 
+@needs_callbacks
 def test_a_callback_stops_the_whole_fit(X):
     recorder = Recorder(lambda iteration: iteration == 2)
     model = estimator_for(X, n_init=3).set_callbacks(recorder).fit(X)
@@ -86,7 +87,10 @@ def test_a_callback_stops_the_whole_fit(X):
     assert recorder.events.count("end start") == 1
 
 
+@needs_callbacks
 def test_callbacks_can_score_the_model_as_it_stands(X):
+    from sklearn.callback import ScoringMonitor
+
     monitor = ScoringMonitor(scoring={"score": lambda estimator, X, y: estimator.score(X)})
     model = estimator_for(X, init="uniform", max_iter=5, tol=0)
     model.set_callbacks(monitor).fit(X, np.zeros(len(X)))

@@ -27,7 +27,9 @@ def test_stored_models_give_their_stored_output(version):
         model = record["model"]
         assert_allclose(model.transform(record["X"]), record["codes"], atol=1e-8)
         assert_allclose(model.inverse_transform(record["codes"]), record["rebuilt"], atol=1e-8)
-        assert model.get_params()
+        inner = getattr(model, "best_estimator_", model)
+        assert inner.get_params()["sparsity_tol"] == 0.05
+        assert inner.top_features()
         assert all(hasattr(model, name) for name in record["names"] if name[0] != "_")
 
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import nnls
 from sklearn.datasets import load_digits
 
-from .helpers import SCOPES, assert_feasible, estimator_for, ignore_fit_warnings, noisy
+from .helpers import SCOPES, assert_feasible, estimator_for, ignore_fit_warnings, noisy, planted
 
 pytestmark = ignore_fit_warnings
 
@@ -71,3 +71,37 @@ def test_a_model_transforms_the_other_float_type(X, fit, new):
     codes = model.fit_transform(X.astype(fit))
     assert model.transform(X.astype(new)).dtype == new
     assert_allclose(model.transform(X.astype(new)), codes, rtol=1e-5)
+
+
+@pytest.mark.parametrize("scope", ["factor", "component"])
+@pytest.mark.parametrize("shape", [(64,), (8, 8)])
+@pytest.mark.parametrize("scale", [1 / 3, 1 / 16, 1e-9])
+def test_small_samples_are_encoded_as_well_as_the_training_ones(scale, shape, scope):
+    X = DIGITS[:500].reshape(-1, *shape).copy()
+    X[0] *= 1e-6  # which does not make such a size familiar
+    model = estimator_for(X, 16, sparsity=0.3, sparsity_scope=scope).fit(X)
+    small = model.transform(scale * X)
+    assert np.mean(small > 0) == pytest.approx(0.3, abs=0.02)
+    assert model.score(scale * X) == pytest.approx(model.score(X), abs=0.01)
+    assert_allclose(model.transform(scale * X[7:8])[0], small[7], atol=1e-9 * scale)
+
+
+@pytest.mark.parametrize("metric", ["coordinate", "row_sum"])
+@pytest.mark.parametrize(
+    ("scope", "sparsity"), [("factor", 0.1), ("factor", 0.25), ("component", 0.3)]
+)
+def test_every_sample_of_heavy_tailed_data_keeps_an_entry(scope, sparsity, metric):
+    X = DIGITS[:500] * np.random.default_rng(0).lognormal(0, 2, (500, 1))
+    model = estimator_for(X, 10, sparsity=(sparsity, None), sparsity_scope=scope, metric=metric)
+    codes = model.fit_transform(X)
+    assert codes.any(axis=1).all()
+    assert_feasible([codes], sparsity, scope)
+    assert_allclose(model.transform(X), codes, atol=1e-9)
+
+
+def test_samples_of_mere_noise_take_no_entries_that_others_need():
+    _, (W, H) = planted((200, 100), 4, density=0.5)
+    X = np.abs(W @ H.T + 0.01 * np.random.default_rng(0).standard_normal((200, 100)))
+    needed = np.count_nonzero(W) + np.count_nonzero(~W.any(axis=1))
+    model = estimator_for(X, sparsity=None, max_nonzeros=(int(needed), None)).fit(X)
+    assert model.objective_ < 1.01 * model.history_["objective"][-1]

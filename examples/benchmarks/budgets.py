@@ -5,6 +5,10 @@ import statistics
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from sklearn.decomposition import NMF
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import StratifiedKFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from . import common, datasets
 from .common import ours, timed
@@ -134,3 +138,54 @@ def basin(bench):
         "",
         "",
     ]
+
+
+def _seconds_beside_its_budget(X, rank, seed, sparsity):
+    """The fit on "auto"; and its time over that of a fit at the budgets that it picked."""
+    model = ours(X, rank, seed, sparsity=sparsity)
+    seconds, codes = timed(model.fit_transform, X)
+    fixed = ours(X, rank, seed, max_nonzeros=model.max_nonzeros_)
+    return model, codes, seconds / timed(fixed.fit_transform, X)[0]
+
+
+def auto(bench):
+    for scene in bench.pick(["Samson", "Jasper"], []):
+        X, spectra = datasets.scene(scene, bench.data)
+
+        def unmix(seed, X=X, spectra=spectra):
+            model, codes, ratio = _seconds_beside_its_budget(X, len(spectra), seed, ("auto", None))
+            free = ours(X, len(spectra), seed, sparsity=None).fit(X)
+            return (
+                *(degrees(m.components_, spectra) for m in (model, free)),
+                np.mean(codes > 0),
+                ratio,
+            )
+
+        angle, free_angle, density, ratio = bench.medians(unmix)
+        work = f"{scene}, rank {len(spectra)}, W on auto: angle to the reference"
+        yield [
+            work,
+            f"{angle:.1f}° at {density:.0%}",
+            f"no budget: {free_angle:.1f}°",
+            f"{ratio:.1f}x",
+        ]
+
+    for name, rank in bench.pick([("digits", 16), ("ORL", 40), ("COIL20", 20)], [("digits", 4)]):
+        X, y = datasets.load(name, bench.data), datasets.classes(name, bench.data)
+
+        def classify(seed, X=X, y=y, rank=rank):
+            model, codes, ratio = _seconds_beside_its_budget(X, rank, seed, "auto")
+            folds, scores = StratifiedKFold(5, shuffle=True, random_state=seed), []
+            for sparsity in ("auto", None, 0.3):
+                steps = ours(X, rank, seed, sparsity=sparsity), StandardScaler()
+                pipeline = make_pipeline(*steps, LogisticRegression(max_iter=1000))
+                scores.append(cross_val_score(pipeline, X, y, cv=folds).mean())
+            return *scores, np.mean(codes > 0), np.mean(model.components_ > 0), ratio
+
+        mine, free, default, W, H, ratio = bench.medians(classify)
+        yield [
+            f"{name}, rank {rank}: accuracy of a classifier",
+            f"{mine:.1%} at {W:.0%} of W and {H:.0%} of H",
+            f"no budget: {free:.1%}; the default 30%: {default:.1%}",
+            f"{ratio:.1f}x",
+        ]

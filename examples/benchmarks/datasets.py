@@ -164,6 +164,12 @@ def load(name: str, folder: Path):
     return X.astype(float) if sparse.issparse(X) else np.ascontiguousarray(X, float)
 
 
+def classes(name: str, folder: Path) -> np.ndarray:
+    if name == "digits":
+        return load_digits().target
+    return loadmat(fetch(folder, f"{name}.mat"))["Y"].ravel()
+
+
 def made_up_dense(shape: tuple[int, ...], dtype=np.float64) -> np.ndarray:
     """Rank 50, with factors that are 40% nonzero, plus noise. For timing only."""
     rng = np.random.default_rng(0)

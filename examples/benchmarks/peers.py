@@ -23,7 +23,7 @@ from threadpoolctl import threadpool_limits
 from tests import paper
 
 from . import common, datasets
-from .budgets import basin, binding, budget_speed
+from .budgets import auto, basin, binding, budget_speed
 from .common import iteration_seconds, ours, timed
 from .compiled import compiled
 from .tables import PAPERS, Bench, curve, norm, race, seconds_to_reach
@@ -279,6 +279,7 @@ TABLES = {
         budget_speed,
         binding,
         basin,
+        auto,
         compiled,
         literal,
         text,

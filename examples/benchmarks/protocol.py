@@ -6,6 +6,7 @@ In full that is 20 runs of 30 or 40 seconds for each method, rank and data set: 
 37 hours with the stand-ins. Each run is stored as it ends, so the same command resumes.
 """
 
+import functools
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from matplotlib.figure import Figure
 
 from skggbpl._estimators.containers import opened
 from skggbpl._estimators.parameters import check_parameters
-from skggbpl._factorisation.fit import states_from
+from skggbpl._factorisation.fit import first_iterates, states_from
 from skggbpl._factorisation.losses.frobenius import Frobenius
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.settings import Given
@@ -81,7 +82,8 @@ class Experiment:
                 states = BASELINES[method](problem, start)
             else:  # the default includes its own start
                 given = None if method == "default" else Given(start)
-                states = states_from(problem, settings, given, rng, clock)
+                make_start = functools.partial(first_iterates, problem, settings, given, rng, clock)
+                states = states_from(problem, settings, make_start, rng)
             for state in states:
                 rows.append((clock(), state.objective, problem.relative_error_at(state)))
                 if len(rows) >= self.iterations and clock() >= self.seconds:

@@ -139,6 +139,10 @@ class LocalData(Data[Array]):
     def shards(self) -> "LocalData":
         return self
 
+    @abstractmethod
+    def largest(self) -> float:
+        """Of the observed values."""
+
     def sample_grams(self, features: Sequence[Array]) -> Iterator[tuple[slice, Array]]:
         """Batches of samples, with one Gram matrix for all, or one for each."""
         yield slice(0, self.shape[0]), self.gram(features)[None]

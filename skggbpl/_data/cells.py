@@ -48,7 +48,7 @@ class Cells:
     ) -> None:
         self.shape, self.count = shape, int(starts[-1])
         self._starts, self._indices = starts.astype(np.int64), [*map(_as_uint32, indices)]
-        self._values = values
+        self.values = np.empty(self.count, bool) if values is None else values
         self._arranged: dict[int, _Fibres] = {}
 
     @classmethod
@@ -140,8 +140,7 @@ class Cells:
         return self._arranged[mode]
 
     def _arrange(self, mode: int) -> _Fibres:
-        starts, indices = self._starts, self._indices
-        values = np.empty(self.count, bool) if self._values is None else self._values
+        starts, indices, values = self._starts, self._indices, self.values
         if mode:
             by_mode = self._sorted(mode, values)
             starts, values = by_mode.indptr.astype(np.int64), by_mode.data

@@ -105,6 +105,9 @@ class DenseData(LocalData):
 
         return sum(split(of_rows, len(left), X.size * left.shape[1], even=True))
 
+    def largest(self) -> float:
+        return float(self._array.max())
+
     def sample_targets(self, features: Sequence[Array]) -> Array:
         if self.dtype == np.float64:
             return self.mttkrp(features, 0)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from skggbpl._data.algebra import inner
+from skggbpl._data.algebra import as_matrix_factors, inner
 from skggbpl._data.base import LocalData, in_float64, same, without
 from skggbpl._data.cells import Cells
 from skggbpl._typing import Array
@@ -37,6 +37,22 @@ class IncompleteData(LocalData):
     def observed(self, mode: int) -> Array:
         none = math.prod(without(self.shape, mode)) if self._lists_missing else 0
         return self._cells.counts(mode) != none
+
+    @property
+    def n_observed(self) -> int:
+        listed = self._cells.count
+        return math.prod(self.shape) - listed if self._lists_missing else listed
+
+    def largest(self) -> float:
+        return self._zeroed.largest()
+
+    def largest_fill(self, factors: Sequence[Array]) -> float:
+        """Of the model at the missing cells; or at all cells, where most are missing."""
+        if self._lists_missing:
+            return float(self._cells.model(factors).max())
+        left, right = as_matrix_factors(factors)
+        size = max(_BATCH // len(right), 1)
+        return float(max((left[i : i + size] @ right.T).max() for i in range(0, len(left), size)))
 
     def filled_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         fill, others = self._listed_mttkrp(factors, mode), without(factors, mode)

@@ -24,5 +24,8 @@ class SparseData(LocalData):
         error = self.squared_norm - 2 * overlap + self.model_squared_norm(factors)
         return max(error, 0.0)
 
+    def largest(self) -> float:
+        return float(np.max(self._cells.values, initial=0))
+
     def sample_targets(self, features: Sequence[Array]) -> Array:
         return self.mttkrp(features, 0)

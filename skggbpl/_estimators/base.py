@@ -3,9 +3,9 @@
 import functools
 import math
 from abc import ABCMeta, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skggbpl._checks import check_number
+from skggbpl._checks import check_number, warn
 from skggbpl._data.algebra import reconstruct
 from skggbpl._data.base import in_float64
 from skggbpl._data.local import as_dense, float_type, is_sparse
@@ -23,17 +23,19 @@ from skggbpl._estimators.containers import as_array, check_scale, is_dask, map_s
 from skggbpl._estimators.custom import check_given
 from skggbpl._estimators.diagnosis import warn_if_degenerate
 from skggbpl._estimators.formats import FORMAT_VERSION, migrated
+from skggbpl._estimators.labels import Labels, labels_of, order_of
+from skggbpl._estimators.migrating import naming_counterparts, refuse_foreign
 from skggbpl._estimators.parameters import check_parameters
 from skggbpl._estimators.progress import with_progress_bar
 from skggbpl._factorisation.encoder import Encoding, encode
-from skggbpl._factorisation.fit import Model, close, factorise
+from skggbpl._factorisation.fit import Fit, Model, factorise
 from skggbpl._factorisation.losses.frobenius import Frobenius
 from skggbpl._factorisation.problem import CPProblem
-from skggbpl._factorisation.settings import Given, Settings
+from skggbpl._factorisation.settings import Settings
 from skggbpl._parallel.shards import local
 from skggbpl._parallel.threads import team
 from skggbpl._solver.clock import running_clock
-from skggbpl._solver.iteration import States
+from skggbpl._solver.iteration import State, States
 from skggbpl._solver.metrics import Metric
 from skggbpl._typing import Array
 
@@ -51,19 +53,22 @@ class SparseFactorisation(
     n_components_: int
     components_: Array
     _encoding: Encoding
+    _labels: Labels
     _input_shape: tuple[int, ...]
 
+    @naming_counterparts
     def __init__(
         self,
-        n_components: int = 10,
+        n_components: int | str | None = 10,
         *,
-        sparsity: PerFactor[float | None] = 0.3,
+        sparsity: PerFactor[float | str | None] = 0.3,
         max_nonzeros: PerFactor[int | None] = None,
         sparsity_scope: PerFactor[str] = "factor",
+        sparsity_tol: float = 0.05,
         solver: str = "iggbpl",
         metric: PerFactor[str | Metric] = "auto",
         alpha: PerFactor[float] = 0.0,
-        init: str = "auto",
+        init: str | None = "auto",
         n_init: int = 1,
         max_iter: int = 500,
         tol: float = 1e-4,
@@ -78,6 +83,7 @@ class SparseFactorisation(
         self.sparsity = sparsity
         self.max_nonzeros = max_nonzeros
         self.sparsity_scope = sparsity_scope
+        self.sparsity_tol = sparsity_tol
         self.solver = solver
         self.metric = metric
         self.alpha = alpha
@@ -97,8 +103,12 @@ class SparseFactorisation(
         """The shape in which `fit` reads a sample of X."""
 
     @abstractmethod
+    def _rank_of(self, start: Any) -> int | None:
+        """That of the start that `fit` was given, if its shape tells."""
+
+    @abstractmethod
     def _custom_factors(
-        self, start: Any, shape: tuple[int, ...], dtype: np.dtype
+        self, start: Any, X: Any, shape: tuple[int, ...], rank: int, dtype: np.dtype
     ) -> list[Array | None]:
         """A checked copy of the start that `fit` was given, one factor a mode."""
 
@@ -194,10 +204,8 @@ class SparseFactorisation(
         """
         check_is_fitted(self)
         check_number("n", n, at_least=1, integer=True)
-        if feature_names is None:
-            feature_names = getattr(self, "feature_names_in_", None)
+        names = self._labels if feature_names is None else np.ravel(feature_names).tolist()
         shape = _shape_of(self._features)
-        names = None if feature_names is None else np.ravel(feature_names).tolist()
         if names is not None and len(names) != math.prod(shape):
             raise ValueError(
                 f"feature_names must hold {math.prod(shape)} names, one a feature, in "
@@ -221,6 +229,11 @@ class SparseFactorisation(
     def _n_features_out(self) -> int:
         return self.n_components_
 
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters by name, as for any scikit-learn estimator."""
+        refuse_foreign(self, params, ValueError)
+        return super().set_params(**params)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(migrated(state))
 
@@ -239,20 +252,22 @@ class SparseFactorisation(
         with running_clock() as clock:
             array = as_array(X)
             shape = (array.shape[0], *self._sample_shape(array))
-            settings = check_parameters(self, shape, in_memory=not is_dask(array))
-            given = self._given(
-                start, fixed_components, fixed_modes, settings, shape, float_type(array.dtype)
-            )
+            rank = getattr(self, "n_components_", None) if self.warm_start else None
+            rank = rank if start is None else self._rank_of(start)
+            settings, given = check_parameters(self, shape, not is_dask(array), rank), None
+            is_fixed = fixed_components is not None or fixed_modes is not None
+            if factors := self._start(start, X, is_fixed, shape, settings, float_type(array.dtype)):
+                given, settings = check_given(factors, fixed_components, fixed_modes, settings)
             rng = self._generator()
             tasks = FitTasks(self, X, y)
 
-            def watch(problem: CPProblem, states: States) -> States:
+            def watch(
+                problem: CPProblem, states: States, close: Callable[[State], Model]
+            ) -> States:
                 if self.verbose:
                     name = type(self).__name__
                     states = with_progress_bar(problem, states, name, self.max_iter)
-                return tasks.one_start(
-                    states, lambda state: self._attributes(close(problem, state))
-                )
+                return tasks.one_start(states, lambda state: self._attributes(close(state)))
 
             with (
                 team(_work(shape, settings.rank)),
@@ -263,13 +278,22 @@ class SparseFactorisation(
                 check_scale(data)
                 validate_data(self, X, skip_check_array=True, ensure_2d=False)
                 self.n_features_in_, self._input_shape = (math.prod(shape[1:]), array.shape[1:])
-                model, run = factorise(Frobenius(data), settings, given, rng, clock, watch)
-                self.__dict__.update(self._attributes(model))
-                self.history_, self.stop_reason_ = run.history, run.stop_reason
-                self.n_iter_ = len(run.history["objective"])
-                settings.stopping.warn_if_unmet(run.stop_reason, ConvergenceWarning)
-                warn_if_degenerate(data, model, settings)
-        return self._encode(array) if is_dask(array) else model.factors[0]
+                self._labels = labels_of(X, 1)
+                fit = factorise(Frobenius(data), settings, given, rng, clock, watch)
+                self._keep(fit)
+                settings.stopping.warn_if_unmet(fit.run.stop_reason, ConvergenceWarning)
+                warn_if_degenerate(data, fit, settings, given)
+        return self._encode(array) if is_dask(array) else fit.model.factors[0]
+
+    def _keep(self, fit: Fit) -> None:
+        self.__dict__.update(self._attributes(fit.model))
+        self.history_, self.stop_reason_ = fit.run.history, fit.run.stop_reason
+        self.n_iter_ = len(self.history_["objective"])
+        for name, value in [("sparsity_path_", fit.path), ("component_stability_", fit.stability)]:
+            if value is None:
+                self.__dict__.pop(name, None)
+            else:
+                setattr(self, name, value)
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
@@ -289,44 +313,47 @@ class SparseFactorisation(
         except ValueError as error:
             raise ValueError(f"random_state is not valid: {error}") from None
 
-    def _given(
+    def _start(
         self,
         start: Any,
-        fixed_components: Any,
-        fixed_modes: Any,
-        settings: Settings,
+        X: Any,
+        is_fixed: bool,
         shape: tuple[int, ...],
+        settings: Settings,
         dtype: np.dtype,
-    ) -> Given | None:
-        factors: list[Array | None]
+    ) -> list[Array | None] | None:
+        """The factors to begin from, unless they are to be drawn."""
         if start is not None:
-            if self.init != "custom":
+            if settings.init not in ("auto", "custom"):
                 raise ValueError(
-                    f"A start was passed to fit, but init={self.init!r}. Set init='custom'."
+                    f"A start was passed to fit, but init={self.init!r}. Set init='custom', or "
+                    "leave it at its default."
                 )
-            factors = self._custom_factors(start, shape, dtype)
-        elif self.warm_start and hasattr(self, "n_components_"):
+            return self._custom_factors(start, X, shape, settings.rank, dtype)
+        if self.warm_start and hasattr(self, "n_components_"):
             fitted = self.n_components_, _shape_of(self._features)
             if fitted != (settings.rank, shape[1:]):
                 raise ValueError(
                     f"warm_start needs the fitted n_components and sample shape, {fitted}; "
                     f"got {settings.rank, shape[1:]}. Set warm_start=False to start anew."
                 )
-            factors = [None, *(factor.astype(dtype) for factor in self._features)]
-        elif self.init == "custom" or fixed_components is not None or fixed_modes is not None:
+            features = [factor.astype(dtype) for factor in self._features]
+            if len(features) == 1 and (labels := labels_of(X, 1)):
+                features[0] = features[0][order_of(labels, self._labels) or slice(None)]
+            return [None, *features]
+        if settings.init == "custom" or is_fixed:
             raise ValueError(
                 "init='custom', fixed_components and fixed_modes need a start: pass W "
-                "and H to SparseNMF.fit, or factors to SparseNCP.fit, with init='custom'."
+                "and H to SparseNMF.fit, or factors to SparseNCP.fit."
             )
-        else:
-            return None
-        return check_given(factors, fixed_components, fixed_modes, settings)
+        return None
 
     def _attributes(self, model: Model) -> dict[str, Any]:
-        codes, features = model.factors[0], [local(factor) for factor in model.factors[1:]]
+        codes, features = model.factors[0], model.features
         return {
             **self._factor_attributes(codes if isinstance(codes, np.ndarray) else None, features),
             "n_components_": len(model.shares),
+            "max_nonzeros_": tuple(budget.limit for budget in model.budgets),
             "component_shares_": model.shares,
             "reconstruction_err_": math.sqrt(2 * model.loss),
             "relative_error_": model.relative_error,
@@ -346,7 +373,7 @@ class SparseFactorisation(
                 f"is expecting {self.n_features_in_} features as input, in samples of "
                 f"shape {shape}; got samples of shape {array.shape[1:]}."
             )
-        return array
+        return _in_order(array, X, self._labels)
 
     def _encode(self, X: Any) -> Any:
         # A lazy result must not follow later changes to the estimator.
@@ -356,6 +383,22 @@ class SparseFactorisation(
             return map_samples(function, X, shape, dtype)
         with team(_work(X.shape, self.n_components_)):
             return function(X)
+
+
+def _in_order(array: Any, X: Any, fitted: Labels) -> Any:
+    """The columns in the fitted order. scikit-learn checks only labels that are strings."""
+    present = labels_of(X, 1)
+    if present == fitted or (present is None and not hasattr(X, "columns")):
+        return array
+    if order := order_of(fitted, present):
+        return (array.tocsc() if hasattr(array, "tocsc") else array)[:, order]
+    if fitted and present:
+        warn(
+            "The columns of X have other labels than in fit, so they are matched by position. "
+            "Relabel them, or pass X.to_numpy() if that is right.",
+            UserWarning,
+        )
+    return array
 
 
 def _work(shape: tuple[int, ...], rank: int) -> int:

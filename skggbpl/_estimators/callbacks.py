@@ -1,4 +1,4 @@
-"""All contact with scikit-learn's callback API, which is experimental.
+"""All contact with scikit-learn's callback API, which is experimental and new in 1.9.
 
 The tasks are: the fit, its starts, and their iterations.
 """
@@ -8,10 +8,38 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
-from sklearn.callback import CallbackSupportMixin as CallbackSupportMixin
-from sklearn.callback import with_callbacks as with_callbacks
-
 from skggbpl._solver.iteration import State, States
+
+
+class _Unwatched:
+    """Stands in for a task that no callback can see."""
+
+    def subcontext(self, **_: Any) -> "_Unwatched":
+        return self
+
+    call_on_fit_task_begin = subcontext
+
+    def call_on_fit_task_end(self, **_: Any) -> bool:
+        return False
+
+
+class _NoCallbacks:
+    def set_callbacks(self, *callbacks: Any) -> Any:
+        """Needs scikit-learn 1.9 or later."""
+        raise ImportError("Callbacks need scikit-learn 1.9 or later. Upgrade it, or use verbose=1.")
+
+    def _init_callback_context(self, **_: Any) -> _Unwatched:
+        return _Unwatched()
+
+
+try:
+    from sklearn.callback import CallbackSupportMixin as CallbackSupportMixin
+    from sklearn.callback import with_callbacks as with_callbacks
+except ImportError:
+    CallbackSupportMixin = _NoCallbacks
+
+    def with_callbacks(method: Any) -> Any:
+        return method
 
 
 class FitTasks:

@@ -11,7 +11,8 @@ import numpy as np
 
 from skggbpl._data.base import Data
 from skggbpl._data.local import is_sparse, local_data
-from skggbpl._typing import Rows
+from skggbpl._estimators.foreign import not_numbers, unwrapped
+from skggbpl._typing import Array, Rows
 
 
 def is_dask(X: Any) -> bool:
@@ -21,12 +22,7 @@ def is_dask(X: Any) -> bool:
 
 def as_array(X: Any) -> Any:
     """A NumPy, sparse or Dask array of real numbers; its values are not yet checked."""
-    if type(X).__module__.startswith("xarray.") and hasattr(X, "coords"):
-        if not hasattr(X, "shape"):
-            raise ValueError("X is an xarray Dataset. Pass one of its DataArrays.")
-        X = X.data
-    if hasattr(X, "to_dask_array"):
-        raise ValueError("X is a Dask DataFrame. Pass X.to_dask_array(lengths=True).")
+    X = unwrapped(X)
     if hasattr(X, "columns") and hasattr(X, "dtypes"):
         X = _from_frame(X)
     if is_dask(X):
@@ -34,11 +30,25 @@ def as_array(X: Any) -> Any:
 
         X = by_samples(X)
     elif not is_sparse(X):
-        X = np.asanyarray(X)
-        if X.dtype == object:
-            X = X.astype(float)
+        X = _from_any(X)
     _check_kind_and_shape(X)
     return X
+
+
+def _from_any(X: Any) -> Array:
+    array = np.asanyarray(X)
+    if array.dtype != object:
+        return array
+    if not array.ndim:
+        raise ValueError(
+            f"X is a {type(X).__name__}, which is no array. Pass a NumPy, SciPy sparse or Dask "
+            "array, or a table."
+        )
+    pandas = sys.modules.get("pandas")  # NumPy reads None as NaN, but not pandas's nulls
+    if pandas and (nulls := pandas.isna(array)).any():
+        array = array.copy()
+        array[nulls] = None
+    return array.astype(float)
 
 
 def _check_kind_and_shape(X: Any) -> None:
@@ -66,10 +76,7 @@ def _from_frame(frame: Any) -> Any:
     dtypes = list(frame.dtypes)
     for position, (name, dtype) in enumerate(zip(frame.columns, dtypes, strict=True)):
         if not _is_numeric(frame, position, dtype):
-            raise ValueError(
-                f"Column {name!r} of X holds {dtype}, not numbers. Drop it, convert it, "
-                "or vectorise it first."
-            )
+            raise not_numbers(name, dtype)
     single = all("float32" in str(dtype).lower() for dtype in dtypes)
     target = np.float32 if single else np.float64
     if not hasattr(frame, "iloc"):
@@ -90,7 +97,7 @@ def _is_numeric(frame: Any, position: int, dtype: Any) -> bool:
     if dtype == np.dtype(object):
         values = frame.iloc[:, position].dropna()
         return all(hasattr(value, "__float__") for value in values)
-    return dtype.kind in "biuf"
+    return dtype.kind in "biuf" or str(dtype).startswith(("decimal", "null"))
 
 
 @contextmanager

@@ -1,10 +1,12 @@
 """Checks a start that the user gives, and the parts of it to hold fixed."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from skggbpl._estimators.foreign import unwrapped
 from skggbpl._factorisation.losses.base import Held
 from skggbpl._factorisation.settings import Given, Settings
 from skggbpl._solver.metrics import MatrixMetric
@@ -15,6 +17,7 @@ def check_factor(name: str, value: Any, shape: tuple[int, int], dtype: np.dtype)
     """A copy of `value`, if there is one."""
     if value is None:
         return None
+    value = unwrapped(value)
     factor = np.array(value.toarray() if hasattr(value, "toarray") else value, dtype, order="C")
     if factor.shape != shape:
         raise ValueError(f"{name} must have shape {shape}; got {factor.shape}.")
@@ -23,9 +26,19 @@ def check_factor(name: str, value: Any, shape: tuple[int, int], dtype: np.dtype)
     return factor
 
 
+def length_along(axis: int, factor: Any) -> int | None:
+    """None if `factor` is no matrix, which `check_factor` reports."""
+    shape = np.shape(factor)
+    return shape[axis] if len(shape) == 2 else None
+
+
 def check_given(
     factors: Sequence[Array | None], fixed_components: Any, fixed_modes: Any, settings: Settings
-) -> Given:
+) -> tuple[Given, Settings]:
+    """A factor that is wholly fixed loses its budget."""
+    budgets, automatic = list(settings.budgets), list(settings.automatic)
+    if isinstance(fixed_components, str) and fixed_components == "all":
+        fixed_components = range(settings.rank)
     components = _mask("fixed_components", fixed_components, settings.rank)
     modes = _mask("fixed_modes", fixed_modes, len(factors))
     if modes[0]:
@@ -43,7 +56,9 @@ def check_given(
                 f"Factor {mode} has fixed columns, so the custom start must include it."
             )
         held[mode] = Held(columns, factor * columns)
-        budget = settings.budgets[mode]
+        if columns.all():
+            budgets[mode], automatic = budgets[mode].lifted(), [m for m in automatic if m != mode]
+        budget = budgets[mode]
         if not budget.holds(held[mode].values):
             raise ValueError(
                 f"The fixed columns of factor {mode} have "
@@ -56,7 +71,7 @@ def check_given(
                 "A MatrixMetric couples the components, so it has no exact step with "
                 "fixed_components. Use a DiagonalMetric."
             )
-    return Given(factors, held)
+    return Given(factors, held), replace(settings, budgets=budgets, automatic=automatic)
 
 
 def _mask(name: str, indices: Any, size: int) -> Array:
@@ -66,6 +81,7 @@ def _mask(name: str, indices: Any, size: int) -> Array:
         if indices.dtype.kind not in "iu" or indices.min() < 0 or indices.max() >= size:
             raise ValueError(
                 f"{name} must hold integers from 0 to {size - 1}; got {indices.tolist()}."
+                + " It may also be 'all'." * (name == "fixed_components")
             )
         mask[indices] = True
     return mask

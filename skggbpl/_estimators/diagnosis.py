@@ -1,66 +1,182 @@
-"""Tells the user when a fit has lost components or samples, and what to change."""
+"""Tells the user when a fit is of little use to them, why, and what to change."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from skggbpl._checks import warn
-from skggbpl._data.base import Data
-from skggbpl._factorisation.fit import Model
-from skggbpl._factorisation.settings import Settings
-from skggbpl._parallel.shards import total
+from skggbpl._data.base import Data, LocalData
+from skggbpl._data.incomplete import IncompleteData
+from skggbpl._data.nonzeros import count_all
+from skggbpl._factorisation.fit import Fit
+from skggbpl._factorisation.settings import Given, Settings
+from skggbpl._parallel.shards import gather, total
 from skggbpl._typing import Array, Rows
 
-# The share of samples with an all-zero code that is worth a warning.
+# The share of samples with an all-zero code that is worth a warning, whatever the cause.
 _MANY = 0.1
+# A fill above this many times the largest observed value is not believable.
+_WILD = 2.0
 
 
 class DegenerateFitWarning(UserWarning):
-    """A fit left components empty, or many samples with an all-zero code."""
+    """A fit left components empty or samples with no code, or fills missing cells wildly."""
 
 
-def warn_if_degenerate(data: Data[Rows], model: Model, settings: Settings) -> None:
+def warn_if_degenerate(data: Data[Rows], fit: Fit, settings: Settings, given: Given | None) -> None:
     if not data.squared_norm:
-        message = "X has no nonzero value, so the model is empty. Check X."
-    elif findings := _findings(data, model):
-        message = f"{'; '.join(findings)}. {_remedy(model, settings)}"
-    else:
+        warn("X has no nonzero value, so the model is empty. Check X.", DegenerateFitWarning)
         return
-    warn(message, DegenerateFitWarning)
+    diagnosis = _Diagnosis(data, fit, settings, given)
+    if message := " ".join(diagnosis.findings()):
+        head, loosen, rest = message.partition(diagnosis.loosen)
+        rest = rest.replace(diagnosis.loosen, "loosen the budget likewise")
+        warn(head + loosen + rest, DegenerateFitWarning)
 
 
-def _findings(data: Data[Rows], model: Model) -> list[str]:
-    rank, n_samples = len(model.shares), data.shape[0]
-    if model.relative_error > 1 - 1e-6:
-        return [f"The model is empty: its {rank} components explain nothing of X"]
-    findings = []
-    if empty := rank - np.count_nonzero(model.shares):
-        findings.append(f"{empty} of {rank} components are empty")
-    codes = model.factors[0]
-    if total(_count_uncoded, codes, 1.0) > _MANY * n_samples:
+@dataclass
+class _Diagnosis:
+    data: Data[Rows]
+    fit: Fit
+    settings: Settings
+    given: Given | None
+
+    def findings(self) -> Iterator[str]:
+        """Each says what is wrong, and what mends it."""
+        model, rank = self.fit.model, self.settings.rank
+        if ties := self._identical_samples():
+            yield ties
+        elif model.relative_error > 1 - 1e-6 and not self._is_priced:
+            yield f"The model is empty: its {rank} components explain nothing of X. {self._gaps()}"
+        else:
+            # Components that the user fixed may well go unused.
+            if empty := np.count_nonzero((model.shares == 0) & ~self._fixed):
+                yield f"{empty} of {rank} components are empty. {self._empties()}"
+            yield from self._uncoded_samples()
+            yield from self._wild_fills()
+
+    @property
+    def _fixed(self) -> Array:
+        """The components that are held in every mode but the samples'."""
+        held = list(self.given.held.values()) if self.given else []
+        if len(held) < len(self.data.shape) - 1:
+            return np.zeros(self.settings.rank, bool)
+        return np.logical_and.reduce([each.columns for each in held])
+
+    @property
+    def _is_priced(self) -> bool:
+        return bool(self.fit.model.encoding["rounds"])
+
+    def _binds(self, first_mode: int) -> bool:
+        pairs = list(zip(self.fit.model.budgets, self.fit.model.factors, strict=True))[first_mode:]
+        return any(not b.is_void and b.usage(f) >= 0.9 * b.limit for b, f in pairs)
+
+    @property
+    def loosen(self) -> str:
+        if self.fit.path is not None:
+            return "lower sparsity_tol, or set sparsity=None for no budget"
+        return (
+            "set sparsity=None for no budget or sparsity='auto' for one that suits X, with "
+            "max_nonzeros=None; or raise sparsity or max_nonzeros"
+        )
+
+    def _identical_samples(self) -> str | None:
+        """A cutoff cannot part them, so the encoder may have to leave much of a budget unused."""
+        model, state = self.fit.model, self.fit.run.state
+        lost = model.objective - state.objective
+        if not self._is_priced or lost < 0.02 * state.objective + 1e-4 * self.data.squared_norm:
+            return None
+        if total(count_all, model.factors[0]) > 0.95 * total(count_all, state.blocks[0]):
+            return None
+        probes = [
+            np.cos(np.arange(n) * (m + 1.0))[:, None] for m, n in enumerate(self.data.shape[1:])
+        ]
+        if not (repeats := total(_count_repeats, self.data.sample_targets(probes))):
+            return None
+        return (
+            f"{repeats} of {self.data.shape[0]} samples are identical to others. Identical samples "
+            "keep or lose an entry together, so the budget that they share is partly unused, and "
+            f"the relative error is {model.relative_error:.3g}. To mend it, give each sample its "
+            f"own budget with sparsity_scope='item' for the first factor; or {self.loosen}."
+        )
+
+    def _empties(self) -> str:
+        remedies = [self.loosen] * (self._is_priced or self._binds(0)) + self._settings_to_change()
+        if not remedies:
+            return "X does not need this many: lower n_components."
+        return f"To fill them, {'; or '.join(remedies)}. Or lower n_components."
+
+    def _settings_to_change(self) -> list[str]:
+        settings, remedies = self.settings, []
+        if any(settings.alphas):
+            remedies.append("lower alpha")
+        if "coordinate" not in settings.metrics or not (self.given or settings.init == "auto"):
+            remedies.append("leave init, metric and solver at their defaults")
+        return remedies
+
+    def _uncoded_samples(self) -> Iterator[str]:
+        model, n_samples = self.fit.model, self.data.shape[0]
+        codes, budget = model.factors[0], model.budgets[0]
+        if not (empty := total(_count_uncoded, codes, 1.0)):
+            return
         # A sample with nothing in it has no better code than 0.
-        ones = [np.ones((n, 1), data.dtype) for n in data.shape[1:]]
-        uncoded = total(_count_uncoded, codes, data.mttkrp(ones, 0))
-        if uncoded > _MANY * n_samples:
-            findings.append(f"{uncoded} of {n_samples} samples have an all-zero code")
-    return findings
+        ones = [np.ones((n, 1), self.data.dtype) for n in self.data.shape[1:]]
+        uncoded = total(_count_uncoded, codes, self.data.mttkrp(ones, 0))
+        finding = f"{uncoded} of {n_samples} samples have an all-zero code"
+        if uncoded and budget.room < n_samples - empty + uncoded:
+            yield (
+                f"{finding}: the budget allows only {budget.room} nonzeros for all the samples. To "
+                f"cover them, {self.loosen}."
+            )
+        elif uncoded > _MANY * n_samples:
+            yield f"{finding}. {self._gaps()}"
+
+    def _gaps(self) -> str:
+        """Why the components miss samples that the budget has room for."""
+        if self._fixed.all():
+            return "The fixed components do not overlap them: add components that do."
+        by_column = self._is_priced and self.fit.model.budgets[0].by_column
+        remedies = self._settings_to_change() + [self.loosen] * (by_column or self._binds(1))
+        return f"To cover them, {'; or '.join([*remedies, 'raise n_components'])}."
+
+    def _wild_fills(self) -> Iterator[str]:
+        if self.data.complete:
+            return
+        model = self.fit.model
+        peaks = gather(_peaks, self.data.shards, model.factors[0], model.features)
+        observed, filled = np.max(peaks, axis=0)
+        if filled > _WILD * observed > 0:
+            # Half the relative error times the curvature of a row, were all components alike.
+            n_cells, order = math.prod(self.data.shape), len(self.data.shape)
+            seen = total(_count_observed, self.data.shards) / n_cells
+            curvature = seen * (self.data.squared_norm / seen / self.settings.rank) ** (
+                1 - 1 / order
+            )
+            alpha = max(
+                max(model.relative_error, 0.01) / 2 * curvature, 3 * max(self.settings.alphas)
+            )
+            yield (
+                f"Missing cells are filled with values up to {filled:.3g}, though the largest "
+                f"observed is {observed:.3g}: too few cells hold the factors in place. Add a "
+                f"ridge, such as alpha={alpha:.2g}; HeldOutSearch can tune it."
+            )
 
 
 def _count_uncoded(codes: Array, sums: Array | float) -> int:
     return int(np.count_nonzero(~codes.any(axis=1, keepdims=True) & (sums > 0)))
 
 
-def _remedy(model: Model, settings: Settings) -> str:
-    causes, changes = [], []
-    budgets = zip(settings.budgets, model.factors, strict=True)
-    priced = bool(model.encoding["rounds"])
-    if priced or any(not b.is_void and b.usage(f) >= 0.9 * b.limit for b, f in budgets):
-        causes.append("the budget is spent elsewhere")
-        changes.append("raise sparsity or max_nonzeros")
-        changes.append("share the budget out evenly with sparsity_scope")
-    if any(settings.alphas):
-        causes.append("the ridge can outweigh what a weak component explains")
-        changes.append("lower alpha")
-    if settings.init != "auto" or "coordinate" not in settings.metrics:
-        causes.append("this start or metric can lose components on the way")
-        changes.append("leave init, metric and solver at their defaults")
-    cause = ", or ".join(causes) or "X does not need this many components"
-    return f"Likely cause: {cause}. To change it: {', '.join([*changes, 'lower n_components'])}."
+def _count_repeats(fingerprints: Array) -> int:
+    counts = np.unique(fingerprints[fingerprints != 0].astype(np.float32), return_counts=True)[1]
+    return int(counts[counts > 1].sum())
+
+
+def _peaks(data: LocalData, codes: Array, features: list[Array]) -> tuple[float, float]:
+    filled = data.largest_fill([codes, *features]) if isinstance(data, IncompleteData) else 0.0
+    return data.largest(), filled
+
+
+def _count_observed(data: LocalData) -> int:
+    return data.n_observed if isinstance(data, IncompleteData) else math.prod(data.shape)

@@ -5,17 +5,23 @@ from typing import TypeVar
 T = TypeVar("T", bound=type)
 
 _PARAMETERS = """\
-    n_components : int, default=10
-        The rank. It may exceed any dimension of X.
-    sparsity : float, None or a sequence of them, default=0.3
+    n_components : int, "auto" or None, default=10
+        The rank. It may exceed any dimension of X. None is the number of features, and so
+        is "auto", unless a start that is passed to `fit` has a rank.
+    sparsity : float, "auto", None or a sequence of them, default=0.3
         The largest fraction of entries that may be **nonzero**, in (0, 1]; 1 or None is
-        no limit. The budget is ``floor(sparsity * size)``, and at least 1. Here and
+        no limit. The budget is ``floor(sparsity * size)``, and at least 1. "auto" picks
+        the tightest budget that costs at most `sparsity_tol`. Here and
         below, a sequence holds one value a factor, samples first.
     max_nonzeros : int, None or a sequence of them, default=None
-        The budget as a count. Where it is given, it replaces `sparsity`.
+        The budget as a count. Where it is given, it replaces `sparsity`; a None leaves
+        that factor to `sparsity`.
     sparsity_scope : {"factor", "component", "item"} or a sequence, default="factor"
         What one budget covers: the whole factor; each component (20 words a topic); or
         each sample, feature or index of the mode (3 topics a document).
+    sparsity_tol : float, default=0.05
+        How far above the error of a fit without them the budgets on "auto" may take the
+        error, as a fraction of it. A relative error below 0.001 counts as 0.001.
     solver : {"iggbpl", "ggbpl", "palm"}, default="iggbpl"
         "iggbpl" takes any metric and has safeguarded inertia; "ggbpl" has no inertia;
         "palm" has none and is Euclidean.
@@ -25,13 +31,14 @@ _PARAMETERS = """\
         :class:`DiagonalMetric`. "auto" is "euclidean" for PALM, else "coordinate".
     alpha : float or a sequence of them, default=0.0
         The ridge weight, not scaled by the size of X. At 0, the fit of ``c * X`` is
-        that of X, rescaled.
-    init : {"auto", "uniform", "nndsvd", "custom"}, default="auto"
+        that of X, rescaled. A ridge on only some factors merely shifts scale to the others.
+    init : str or None, default="auto"
         The start. "auto" is "nndsvd" for a matrix, and random for a tensor or a restart,
         followed by a warm-up that closes the budgets in. Up to rank 30, that then races a
         start from a matrix's purest samples. Neither is counted in `max_iter`.
-        "uniform" is the paper's, scaled to X if `alpha` is 0.
-        "custom" is passed to `fit`. Each is cut to the budgets.
+        None is "auto". "uniform" is the paper's, scaled to X if `alpha` is 0. "random",
+        "nndsvd", "nndsvda" and "nndsvdar" follow scikit-learn's, with no warm-up.
+        "custom" insists on a start that is passed to `fit`. Each is cut to the budgets.
     n_init : int, default=1
         How many starts to try. The lowest ``objective_`` wins.
     max_iter : int, default=500
@@ -59,6 +66,16 @@ _ATTRIBUTES = """\
     component_shares_ : ndarray of shape (n_components,)
         Each component's share of the fit: its inner product with the whole model, over
         the model's squared norm. The shares sum to 1; an empty component has 0.
+        Unless the start was given, the components are sorted by share, the largest first.
+    component_stability_ : ndarray of shape (n_components,)
+        Only with ``n_init > 1``. Each component's mean cosine with its match in the other
+        starts: near 1 if it recurs. NaN if only one start ran.
+    max_nonzeros_ : tuple of int
+        The budgets in force, one a factor, each for its scope. A factor with no budget has
+        the count of all entries in its scope.
+    sparsity_path_ : dict of ndarray
+        Only after "auto". The budgets that were tried, from the free fit to past the choice:
+        "density" (a column a factor), "relative_error" (the solver's) and "chosen".
     n_components_ : int
         The rank.
     reconstruction_err_ : float

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import numpy as np
+
 State: TypeAlias = dict[str, Any]
 
 
@@ -15,15 +17,27 @@ def _from_1(state: State) -> None:
     state["_encoding"] = {**tariff, "rounds": rounds}
 
 
+def _from_2(state: State) -> None:
+    """Such a model knows nothing of its training sizes, and encodes as it always did."""
+    encoding, rank = state["_encoding"], state["n_components_"]
+    rounds = [{**old, "assured": np.zeros(rank, bool)} for old in encoding["rounds"]]
+    added = {"least_size": 0.0, "typical_size": 0.0, "positions": np.arange(rank)}
+    state["_encoding"] = {**encoding, "rounds": rounds, **added}
+    names = state.get("feature_names_in_")
+    state["_labels"] = None if names is None else names.tolist()
+
+
 # Each takes a fitted model's state to the next format.
-_MIGRATIONS: list[Callable[[State], None]] = [_from_1]
+_MIGRATIONS: list[Callable[[State], None]] = [_from_1, _from_2]
+# The parameters that came after format 1, with their defaults.
+_ADDED = {"sparsity_tol": 0.05}
 
 FORMAT_VERSION = len(_MIGRATIONS) + 1
 
 
 def migrated(state: State) -> State:
     """`state` as this release lays it out. An estimator that was never fitted has no version."""
-    state = dict(state)
+    state = _ADDED | state
     if version := state.get("_format_version"):
         for migrate in _MIGRATIONS[version - 1 :]:
             migrate(state)

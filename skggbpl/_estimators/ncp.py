@@ -12,8 +12,10 @@ from sklearn.utils.validation import check_is_fitted
 from skggbpl._checks import check_number
 from skggbpl._data.algebra import khatri_rao
 from skggbpl._estimators.base import PerFactor, SparseFactorisation
-from skggbpl._estimators.custom import check_factor
+from skggbpl._estimators.custom import check_factor, length_along
 from skggbpl._estimators.docstrings import with_shared_docs
+from skggbpl._estimators.labels import aligned, labels_of
+from skggbpl._estimators.migrating import naming_counterparts
 from skggbpl._solver.metrics import Metric
 from skggbpl._typing import Array
 
@@ -58,17 +60,19 @@ class SparseNCP(SparseFactorisation):
 
     factors_: list[Any]
 
+    @naming_counterparts
     def __init__(
         self,
-        n_components: int = 10,
+        n_components: int | str | None = 10,
         *,
-        sparsity: PerFactor[float | None] = 0.3,
+        sparsity: PerFactor[float | str | None] = 0.3,
         max_nonzeros: PerFactor[int | None] = None,
         sparsity_scope: PerFactor[str] = "factor",
+        sparsity_tol: float = 0.05,
         solver: str = "iggbpl",
         metric: PerFactor[str | Metric] = "auto",
         alpha: PerFactor[float] = 0.0,
-        init: str = "auto",
+        init: str | None = "auto",
         n_init: int = 1,
         max_iter: int = 500,
         tol: float = 1e-4,
@@ -85,6 +89,7 @@ class SparseNCP(SparseFactorisation):
             sparsity=sparsity,
             max_nonzeros=max_nonzeros,
             sparsity_scope=sparsity_scope,
+            sparsity_tol=sparsity_tol,
             solver=solver,
             metric=metric,
             alpha=alpha,
@@ -119,11 +124,11 @@ class SparseNCP(SparseFactorisation):
         y : ignored
             For scikit-learn's protocol.
         factors : sequence of array-like or None, default=None
-            With ``init="custom"``, the start: one factor a mode. If the first is None,
+            The start: one factor a mode. If the first is None,
             X is encoded with the others; any other None is drawn at random.
-        fixed_components : array-like of int, default=None
+        fixed_components : array-like of int or "all", default=None
             Columns to hold as they are, in every mode but the first. Their nonzeros
-            count towards the budgets.
+            count towards the budgets, but a factor that is wholly fixed has none.
         fixed_modes : array-like of int, default=None
             Modes, other than 0, whose factors are held as they are.
 
@@ -188,17 +193,24 @@ class SparseNCP(SparseFactorisation):
             )
         return shape
 
+    def _rank_of(self, start: Any) -> int | None:
+        factors = start if isinstance(start, list | tuple) else []
+        return next((length_along(1, factor) for factor in factors if factor is not None), None)
+
     def _custom_factors(
-        self, start: Any, shape: tuple[int, ...], dtype: np.dtype
+        self, start: Any, X: Any, shape: tuple[int, ...], rank: int, dtype: np.dtype
     ) -> list[Array | None]:
         if not isinstance(start, list | tuple) or len(start) != len(shape):
             raise ValueError(
                 f"factors must be a list of {len(shape)} arrays, one for each mode of X."
             )
-        return [
-            check_factor(f"factors[{mode}]", factor, (shape[mode], self.n_components), dtype)
-            for mode, factor in enumerate(start)
-        ]
+        factors = []
+        for mode, factor in enumerate(start):
+            name = f"factors[{mode}]"
+            if mode == 0 or len(shape) == 2:
+                factor = aligned(name, factor, 0, labels_of(X, mode), ("rows", "columns")[mode])
+            factors.append(check_factor(name, factor, (shape[mode], rank), dtype))
+        return factors
 
     def _factor_attributes(self, codes: Array | None, features: list[Array]) -> dict[str, Any]:
         return {"factors_": [None if codes is None else codes.copy(), *map(np.copy, features)]}

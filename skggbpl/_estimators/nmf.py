@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skggbpl._estimators.base import SparseFactorisation
-from skggbpl._estimators.custom import check_factor
+from skggbpl._estimators.custom import check_factor, length_along
 from skggbpl._estimators.docstrings import with_shared_docs
+from skggbpl._estimators.labels import aligned, labels_of
 from skggbpl._typing import Array
 
 
@@ -65,11 +66,13 @@ class SparseNMF(SparseFactorisation):
         y : ignored
             For scikit-learn's protocol.
         W : array-like of shape (n_samples, n_components), default=None
-            With ``init="custom"``, the start for W. If None, X is encoded with H.
+            The start for W. If None, X is encoded with H.
         H : array-like of shape (n_components, n_features), default=None
-            With ``init="custom"``, the start for H. If None, it is drawn at random.
-        fixed_components : array-like of int, default=None
-            Rows of H to hold as they are. Their nonzeros count towards H's budget.
+            The start for H. If only W is given, it is drawn at random. Where X and a
+            start are both tables, they are matched by their labels.
+        fixed_components : array-like of int or "all", default=None
+            Rows of H to hold as they are. Their nonzeros count towards H's budget, but
+            if all are fixed, H has none.
 
         Returns
         -------
@@ -98,11 +101,18 @@ class SparseNMF(SparseFactorisation):
             )
         return X.shape[1:]
 
+    def _rank_of(self, start: Any) -> int | None:
+        return length_along(0, start[1]) or length_along(1, start[0])
+
     def _custom_factors(
-        self, start: Any, shape: tuple[int, ...], dtype: np.dtype
+        self, start: Any, X: Any, shape: tuple[int, ...], rank: int, dtype: np.dtype
     ) -> list[Array | None]:
-        W = check_factor("W", start[0], (shape[0], self.n_components), dtype)
-        H = check_factor("H", start[1], (self.n_components, shape[1]), dtype)
+        W = aligned("W", start[0], 0, labels_of(X, 0), "rows")
+        H = aligned("H", start[1], 1, labels_of(X, 1), "columns")
+        W, H = (
+            check_factor("W", W, (shape[0], rank), dtype),
+            check_factor("H", H, (rank, shape[1]), dtype),
+        )
         return [W, None if H is None else H.T.copy()]
 
     def _factor_attributes(self, codes: Array | None, features: list[Array]) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import math
 import os
 from contextlib import suppress
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -17,21 +18,27 @@ from skggbpl._factorisation.steps import coordinate
 from skggbpl._solver.driver import SOLVERS, WINDOW, Stopping
 from skggbpl._solver.metrics import MatrixMetric, Metric, ScalarMetric
 
-_INITS = ("auto", "uniform", "nndsvd", "custom")
+_INITS = ("auto", "uniform", "random", "nndsvd", "nndsvda", "nndsvdar", "custom")
 
 # How many arrays of a factor's size, and of a Gram matrix's, a fit holds at its peak.
 _FACTOR_COPIES, _GRAM_COPIES = 8, 10
 
 
-def check_parameters(estimator: Any, shape: tuple[int, ...], in_memory: bool) -> Settings:
+def check_parameters(
+    estimator: Any, shape: tuple[int, ...], in_memory: bool, rank_of_start: int | None = None
+) -> Settings:
     def per_factor(name: str) -> list[Any]:
         return one_each(name, getattr(estimator, name), len(shape), "factors")
 
-    check_number("n_components", estimator.n_components, at_least=1, integer=True)
+    rank = _rank(estimator.n_components, math.prod(shape[1:]), rank_of_start)
+    check_number("sparsity_tol", estimator.sparsity_tol, at_least=0)
     check_number("n_init", estimator.n_init, at_least=1, integer=True)
     check_number("gamma", estimator.gamma, above=1)
-    check_option("solver", estimator.solver, SOLVERS)
-    check_option("init", estimator.init, _INITS)
+    check_option(
+        "solver", estimator.solver, SOLVERS, " (for scikit-learn's 'cd' or 'mu', the default)"
+    )
+    init = "auto" if estimator.init is None else estimator.init
+    check_option("init", init, _INITS, ", or None")
     check_flag("allow_negative", estimator.allow_negative)
     check_flag("warm_start", estimator.warm_start)
     if not isinstance(estimator.verbose, bool):
@@ -39,11 +46,18 @@ def check_parameters(estimator: Any, shape: tuple[int, ...], in_memory: bool) ->
     for alpha in per_factor("alpha"):
         check_number("alpha", alpha, at_least=0)
 
-    rank = int(estimator.n_components)
     _check_memory(rank, sum(shape if in_memory else shape[1:]))
-    limits = map(per_factor, ["sparsity", "max_nonzeros", "sparsity_scope"])
-    budgets = [_budget((n, rank), *limit) for n, *limit in zip(shape, *limits, strict=True)]
-    metrics = _metrics(per_factor("metric"), estimator.solver, budgets, in_memory)
+    limits = list(
+        zip(*map(per_factor, ["sparsity", "max_nonzeros", "sparsity_scope"]), strict=True)
+    )
+    budgets = [_budget((n, rank), *limit) for n, limit in zip(shape, limits, strict=True)]
+    automatic = [
+        m for m, (sparsity, count, _) in enumerate(limits) if _is_auto(sparsity) and count is None
+    ]
+    limited = [m in automatic or not budget.is_void for m, budget in enumerate(budgets)]
+    metrics = _metrics(per_factor("metric"), estimator.solver, limited, in_memory)
+    # The paper's projection knows no such rule.
+    budgets[0] = replace(budgets[0], covers="coordinate" in metrics)
     window = coordinate.WINDOW if "coordinate" in metrics else WINDOW
     return Settings(
         budgets=budgets,
@@ -51,16 +65,37 @@ def check_parameters(estimator: Any, shape: tuple[int, ...], in_memory: bool) ->
         metrics=metrics,
         inertial=estimator.solver == "iggbpl",
         gamma=float(estimator.gamma),
-        init=estimator.init,
+        init=init,
         n_init=estimator.n_init,
         stopping=Stopping(estimator.max_iter, estimator.tol, estimator.t_max, window),
+        automatic=automatic,
+        sparsity_tol=float(estimator.sparsity_tol),
     )
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def _rank(n_components: Any, n_features: int, rank_of_start: int | None) -> int:
+    if n_components is None or _is_auto(n_components):
+        return (rank_of_start if n_components else None) or n_features
+    check_number(
+        "n_components",
+        n_components,
+        at_least=1,
+        integer=True,
+        hint=" It may also be 'auto' or None.",
+    )
+    return int(n_components)
 
 
 def _budget(shape: tuple[int, int], sparsity: Any, count: Any, scope: Any) -> Budget:
     check_option("sparsity_scope", scope, SCOPES)
+    if _is_auto(sparsity):
+        sparsity = None
     if sparsity is not None:
-        hint = " It is the fraction of entries that may be nonzero."
+        hint = " It is the fraction of entries that may be nonzero, or 'auto'."
         if isinstance(sparsity, Real) and float(sparsity) > 1:
             hint += " To give a count, use max_nonzeros."
         check_number("sparsity", sparsity, above=0, at_most=1, hint=hint)
@@ -77,7 +112,7 @@ def _budget(shape: tuple[int, int], sparsity: Any, count: Any, scope: Any) -> Bu
 
 
 def _metrics(
-    metrics: list[Any], solver: str, budgets: list[Budget], in_memory: bool
+    metrics: list[Any], solver: str, limited: list[bool], in_memory: bool
 ) -> list[str | Metric]:
     best = "euclidean" if solver == "palm" else "coordinate"
     for metric in metrics:
@@ -86,13 +121,13 @@ def _metrics(
     metrics = [best if metric == "auto" else metric for metric in metrics]
     if "coordinate" in metrics and any(metric != "coordinate" for metric in metrics):
         raise ValueError("metric='coordinate' must be used for all factors, or for none.")
-    for metric, budget in zip(metrics, budgets, strict=True):
+    for metric, has_budget in zip(metrics, limited, strict=True):
         if solver == "palm" and metric != best and not isinstance(metric, ScalarMetric):
             raise ValueError(
                 f"solver='palm' is Euclidean, and cannot take metric={metric!r}. Use "
                 "solver='ggbpl' or 'iggbpl', or leave metric='auto'."
             )
-        if isinstance(metric, MatrixMetric) and not budget.is_void:
+        if isinstance(metric, MatrixMetric) and has_budget:
             raise ValueError(
                 "A MatrixMetric has no exact step under a budget. Set sparsity=None "
                 "for that factor, or use a DiagonalMetric as its metric."

@@ -5,6 +5,10 @@ support, by a few entries or by a search, and sheds the entries whose worth is b
 round's cutoff. `fit` sets that cutoff to about the lowest at which the training samples
 meet the budget together, and keeps the rounds that lowered their objective. From then
 on a code depends on no other sample.
+
+A cutoff is an amount of the objective, so it would empty small samples. Two rules
+prevent that: where the budget has room, a sample keeps its best entry at any price; and
+a sample that is smaller than the training ones is encoded at their typical size.
 """
 
 import math
@@ -13,10 +17,11 @@ from typing import NamedTuple, TypedDict
 
 import numpy as np
 
+from skggbpl._factorisation.budgets import selection
 from skggbpl._factorisation.budgets.budget import Budget
 from skggbpl._factorisation.budgets.prices import towards
 from skggbpl._factorisation.losses.base import NEWCOMERS, Loss
-from skggbpl._parallel.shards import apply, gather
+from skggbpl._parallel.shards import apply, gather, total
 from skggbpl._typing import Array, Rows
 
 # At most this many plain rounds, and this many that search. Where each component has a
@@ -26,20 +31,35 @@ _ROUNDS = {"factor": (4, 2), "component": (12, 24)}
 _SAME = 1 + 1e-8
 # How far a sample's worths are nudged, so that different samples do not tie.
 _NUDGE = 1e-3
+# Above any real worth, yet finite: worths also serve as the start of a solve.
+_PRICELESS = 1e300
+# Training sizes reach down to the least, but not below this share of this quantile: a few
+# nearly empty samples must not make all sizes seem familiar.
+_STRAY, _LOW_QUANTILE = 0.25, 0.05
+# Enlarging those may cost this many times the margin that the encoding is allowed.
+_STRAY_MARGINS = 4
 
 
 class Round(TypedDict):
     search: bool
     prices: Array
+    assured: Array  # the components in which a sample's best entry stays at any price
     cutoffs: Array
 
 
 class Encoding(TypedDict):
-    """All that encoding needs besides the factors. Models store it: keep it plain."""
+    """All that encoding needs besides the factors. Models store it: keep it plain.
+
+    A sample's size is what its least-squares code explains. Ties go by the components'
+    positions, which were `positions` before they were sorted.
+    """
 
     alpha: float
     max_per_sample: int
     rounds: list[Round]
+    least_size: float
+    typical_size: float
+    positions: Array
 
 
 class Rival(NamedTuple):
@@ -50,12 +70,14 @@ class Rival(NamedTuple):
 
 
 def encode(loss: Loss, features: Sequence[Array], encoding: Encoding) -> Rows:
-    samples = _Samples(loss, features, encoding["alpha"])
-    codes = samples.rows.minimise()
+    unsorted = [reordered(factor, np.argsort(encoding["positions"])) for factor in features]
+    samples = _Samples(loss, unsorted, encoding["alpha"])
+    codes = samples.enlarge(samples.rows.minimise(), encoding)
     for round_ in encoding["rounds"]:
         worth, _ = samples.appraise(codes, round_["search"], round_["prices"])
-        codes = samples.shed(worth, round_["cutoffs"])
-    return samples.finish(codes, encoding["max_per_sample"])
+        codes = samples.shed(apply(_assure, worth, round_["assured"]), round_["cutoffs"])
+    codes = samples.finish(codes, encoding["max_per_sample"])
+    return apply(reordered, codes, encoding["positions"])
 
 
 def calibrate(
@@ -63,13 +85,31 @@ def calibrate(
 ) -> tuple[Rows, Encoding]:
     """The codes of X, and the encoding with which `encode` gives them."""
     samples = _Samples(loss, features, alpha)
-    per_sample = budget.limit if budget.scope == "item" else samples.rank
-    encoding = Encoding(alpha=alpha, max_per_sample=per_sample, rounds=[])
+    encoding = Encoding(
+        alpha=alpha,
+        max_per_sample=budget.limit if budget.scope == "item" else samples.rank,
+        rounds=[],
+        least_size=0.0,
+        typical_size=0.0,
+        positions=np.arange(samples.rank),
+    )
     codes = samples.rows.minimise()
     if budget.scope != "item" and not budget.holds(codes):
         goal = samples.rows.value(rival.codes) + rival.margin if rival else -math.inf
-        codes, encoding["rounds"] = _choose_rounds(samples, codes, budget, goal)
-    return samples.finish(codes, per_sample), encoding
+        least_squares = codes
+        least, fence, encoding["typical_size"] = samples.size_range(codes)
+        for size in [fence, least] if fence > least else [least]:
+            encoding["least_size"] = size
+            codes = samples.enlarge(least_squares, encoding)
+            codes, encoding["rounds"] = _choose_rounds(samples, codes, budget, goal)
+            # Strays that are mere noise may have taken entries which others need.
+            if not rival or samples.value(codes) <= goal + _STRAY_MARGINS * rival.margin:
+                break
+    return samples.finish(codes, encoding["max_per_sample"]), encoding
+
+
+def reordered(factor: Array, order: Array) -> Array:
+    return factor if (order[1:] > order[:-1]).all() else factor.take(order, axis=1)
 
 
 def _choose_rounds(
@@ -80,12 +120,15 @@ def _choose_rounds(
     plain, searching = _ROUNDS[budget.scope]
     for search in [False] * plain + [True] * searching:
         worth, wanted = samples.appraise(codes, search, prices)
+        best = total(_count_best, worth)
+        assured = (best if budget.by_column else np.full_like(best, best.sum())) <= budget.limit
+        worth = apply(_assure, worth, assured)
         cutoffs = _between_breakpoints(worth, budget.cutoffs(worth))
         trial = samples.shed(worth, cutoffs)
-        value = samples.rows.value(trial)
+        value = samples.value(trial)
         if value + (_SAME - 1) * abs(value) < record:
             codes, record = trial, value
-            rounds.append(Round(search=search, prices=prices, cutoffs=cutoffs))
+            rounds.append(Round(search=search, prices=prices, assured=assured, cutoffs=cutoffs))
         if record <= goal:
             break
         if search:
@@ -103,7 +146,27 @@ class _Samples:
 
     def __init__(self, loss: Loss, features: Sequence[Array], alpha: float) -> None:
         self._data, self.rank = loss.data, features[0].shape[1]
-        self.rows = loss.sample_rows(features, alpha)
+        self.rows = self._true_rows = loss.sample_rows(features, alpha)
+        self._scales: Rows | float = 1.0
+
+    def size_range(self, codes: Rows) -> tuple[float, float, float]:
+        """Just below the least size; the size below which a sample is a stray; the median."""
+        groups = apply(_positive, apply(_sizes, codes, self.rows.target))
+        last = total(_length, groups) - 1
+        least, low, median = (
+            float(selection.cutoffs(groups, int((1 - share) * last))[0])
+            for share in (0, _LOW_QUANTILE, 0.5)
+        )
+        return 0.999 * least, _STRAY * low, median
+
+    def enlarge(self, codes: Rows, encoding: Encoding) -> Rows:
+        """Go on with the small samples at the typical size, until `finish`."""
+        if not encoding["least_size"]:
+            return codes
+        sizes = apply(_sizes, codes, self._true_rows.target)
+        self._scales = apply(_scales, sizes, encoding["least_size"], encoding["typical_size"])
+        self.rows = self._true_rows.scaled(self._scales)
+        return apply(np.multiply, codes, self._scales)
 
     def appraise(self, codes: Rows, search: bool, prices: Array) -> tuple[Rows, Rows]:
         """What each entry is worth, and the codes that the samples want."""
@@ -116,13 +179,33 @@ class _Samples:
     def shed(self, worth: Rows, cutoffs: Array) -> Rows:
         return self.rows.solve(apply(_worth_more, worth, cutoffs), overwrite=True)
 
+    def value(self, codes: Rows) -> float:
+        return self._true_rows.value(apply(np.divide, codes, self._scales))
+
     def finish(self, codes: Rows, max_per_sample: int) -> Rows:
         budget = Budget("item", max_per_sample, (self._data.shape[0], self.rank))
         free = np.zeros(self.rank)
         if not budget.holds(codes):  # a code that is within the limit stays as it is
             worth = self.rows.appraise(codes, 0, free)
             codes = self.rows.search(budget.cut(worth)[0], free, budget.limit)
-        return apply(np.asarray, codes, self._data.dtype)
+        return apply(np.asarray, apply(np.divide, codes, self._scales), self._data.dtype)
+
+
+def _sizes(codes: Array, target: Array) -> Array:
+    return np.einsum("ij,ij->i", codes, target)
+
+
+def _positive(sizes: Array) -> list[Array]:
+    return [sizes[sizes > 0]]
+
+
+def _length(groups: list[Array]) -> int:
+    return len(groups[0])
+
+
+def _scales(sizes: Array, least: float, typical: float) -> Array:
+    small = (sizes > 0) & (sizes < least)
+    return (math.sqrt(typical) / np.sqrt(np.where(small, sizes, typical)))[:, None]
 
 
 def _nudged(worth: Array, target: Array) -> Array:
@@ -130,6 +213,24 @@ def _nudged(worth: Array, target: Array) -> Array:
     mixed = target @ np.cos(np.arange(target.shape[1]))
     size = np.abs(target).sum(axis=1) + np.finfo(float).tiny
     worth *= 1 + _NUDGE * (mixed / size)[:, None]
+    return worth
+
+
+def _best(worth: Array) -> tuple[Array, Array]:
+    """The samples that have an entry, and for each the first that ties for the best."""
+    highest = worth.max(axis=1)
+    rows = np.flatnonzero(highest)
+    return rows, (worth * _SAME > highest[:, None]).argmax(axis=1)[rows]
+
+
+def _count_best(worth: Array) -> Array:
+    return np.bincount(_best(worth)[1], minlength=worth.shape[1])
+
+
+def _assure(worth: Array, assured: Array) -> Array:
+    if assured.any():
+        rows, columns = _best(worth)
+        worth[rows[assured[columns]], columns[assured[columns]]] = _PRICELESS
     return worth
 
 

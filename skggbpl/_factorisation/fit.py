@@ -1,34 +1,39 @@
 """One whole fit: starts, solver runs and the closing encoding."""
 
+import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 
 from skggbpl._factorisation import encoder
+from skggbpl._factorisation.budgets.budget import Budget
 from skggbpl._factorisation.losses.base import Loss
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.settings import Given, Settings
+from skggbpl._factorisation.stability import stability
 from skggbpl._factorisation.starts import initial
+from skggbpl._factorisation.starts.path import Path
 from skggbpl._factorisation.starts.revival import Revival, balance
 from skggbpl._factorisation.steps.coordinate import MAX_BETA, CoordinateStepper
 from skggbpl._factorisation.steps.majorising import DIAGONALS, MajorisingStepper
 from skggbpl._factorisation.steps.schedule import Schedule
+from skggbpl._parallel.shards import apply, local
 from skggbpl._solver.clock import Clock
 from skggbpl._solver.driver import Run, drive
 from skggbpl._solver.iteration import State, States, Stepper, iterate
 from skggbpl._solver.metrics import Metric
 from skggbpl._solver.proximal import ProximalStepper
-from skggbpl._typing import Array, Rows
+from skggbpl._typing import Array, Factors, Rows
 
 # Searching for codes gained about this much of the objective, and doubled the time to encode.
 _CLOSE_ENOUGH = 1e-3
 
 METRICS = (*DIAGONALS, "coordinate")
 
-# Passes a run's states on, and may end them early.
-Watcher: TypeAlias = Callable[[CPProblem, States], States]
+# Passes a run's states on, and may end them early. The function turns a state into a model.
+Watcher: TypeAlias = Callable[[CPProblem, States, Callable[[State], "Model"]], States]
 
 
 @dataclass(frozen=True)
@@ -37,10 +42,25 @@ class Model:
 
     factors: list[Rows]
     encoding: encoder.Encoding
+    budgets: list[Budget]
     loss: float
     relative_error: float
     objective: float
     shares: Array
+
+    @property
+    def features(self) -> list[Array]:
+        return [local(factor) for factor in self.factors[1:]]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The best model, with its run. `path` is for "auto", and `stability` for several starts."""
+
+    model: Model
+    run: Run
+    path: dict[str, Array] | None
+    stability: Array | None
 
 
 def factorise(
@@ -50,30 +70,40 @@ def factorise(
     rng: np.random.Generator,
     clock: Clock,
     watch: Watcher,
-) -> tuple[Model, Run]:
-    """The start whose encoded model has the lowest objective."""
-    best = None
+) -> Fit:
+    """From the start whose encoded model has the lowest objective."""
+    held, best, path = given.held if given else {}, None, None
+    others: list[list[Array]] = []
     nothing_to_draw = given and all(f is not None for f in given.factors[1:])
     for attempt in range(1 if nothing_to_draw else settings.n_init):
-        problem = CPProblem(loss, settings.budgets, settings.alphas, given.held if given else {})
-        states = watch(problem, states_from(problem, settings, given, rng, clock, attempt > 0))
+        problem = CPProblem(loss, settings.budgets, settings.alphas, held)
+        start = functools.partial(first_iterates, problem, settings, given, rng, clock, attempt > 0)
+        if settings.automatic:  # later starts get the same budgets, so that they compare
+            budgets, blocks, path = Path(problem, settings, rng, clock).choose(start())
+            settings = replace(settings, budgets=budgets, automatic=[])
+            problem = CPProblem(loss, budgets, settings.alphas, held)
+            start = functools.partial(list, [blocks])
+        finish = functools.partial(close, problem, settings, sort=given is None)
+        states = watch(problem, states_from(problem, settings, start, rng), finish)
         measures = {"relative_error": problem.relative_error_at}
         run = drive(states, settings.stopping, clock, measures, problem.resolution)
         with clock.paused():
             if "coordinate" in settings.metrics:
-                run = run._replace(
-                    state=run.state._replace(blocks=balance(problem, run.state.blocks, 1))
-                )
-            model = close(problem, run.state)
+                state = run.state._replace(blocks=balance(problem, run.state.blocks, 1))
+                run = run._replace(state=state)
+            model = finish(run.state)
         if best is None or model.objective < best[0].objective:
+            others += [best[0].features] if best else []
             best = model, run
+        else:
+            others.append(model.features)
         if run.stop_reason == "callback" or settings.stopping.time_spent(clock()) >= 1:
             break
     assert best is not None
-    return best
+    return Fit(*best, path, stability(best[0].features, others) if settings.n_init > 1 else None)
 
 
-def close(problem: CPProblem, state: State) -> Model:
+def close(problem: CPProblem, settings: Settings, state: State, sort: bool) -> Model:
     """Replace the solver's sample factor by the one that `transform` will give."""
     loss, features = problem.loss, problem.features(state.blocks)
     rival = encoder.Rival(state.blocks[0], _CLOSE_ENOUGH * state.objective)
@@ -81,42 +111,49 @@ def close(problem: CPProblem, state: State) -> Model:
         loss, features, problem.alphas[0], problem.budgets[0], rival
     )
     factors = [codes, *features]
-    value = loss.exact_value(factors)
+    value, ridge = loss.exact_value(factors), problem.ridge(factors)
     overlaps = problem.data.gram(factors).sum(axis=1)
+    if sort:
+        encoding["positions"] = np.argsort(-overlaps, kind="stable")
     return Model(
-        factors=factors,
+        factors=[apply(encoder.reordered, factor, encoding["positions"]) for factor in factors],
         encoding=encoding,
+        budgets=settings.budgets,
         loss=value,
         relative_error=problem.relative_error(value),
-        objective=value + problem.ridge(factors),
-        shares=overlaps / (overlaps.sum() or 1),
+        objective=value + ridge,
+        shares=overlaps[encoding["positions"]] / (overlaps.sum() or 1),
     )
 
 
-def states_from(
+def first_iterates(
     problem: CPProblem,
     settings: Settings,
     given: Given | None,
     rng: np.random.Generator,
     clock: Clock,
     is_restart: bool = False,
+) -> list[Factors]:
+    """One; or two to choose from, where the budgets are yet to be chosen."""
+    if given:
+        return [initial.complete(problem, given, rng)]
+    return initial.draw(problem, settings, rng, clock, is_restart)
+
+
+def states_from(
+    problem: CPProblem,
+    settings: Settings,
+    start: Callable[[], list[Factors]],
+    rng: np.random.Generator,
 ) -> States:
-    """Make a start, and iterate from it."""
+    """Make a start when the first state is asked for, and iterate from it."""
     schedule = Schedule(settings.stopping.tol)
     steppers = {mode: _stepper(settings, mode, schedule) for mode in problem.free_modes}
     max_beta, propose = 1.0, None
     if "coordinate" in settings.metrics:
         max_beta, propose = MAX_BETA, Revival(problem, schedule, settings.gamma, rng)
     # Under no name here, the start is freed once the solver has left it.
-    states = iterate(
-        problem,
-        steppers,
-        initial.complete(problem, given, rng)
-        if given
-        else initial.draw(problem, settings, rng, clock, is_restart),
-        settings.inertial * max_beta,
-        propose,
-    )
+    states = iterate(problem, steppers, start()[0], settings.inertial * max_beta, propose)
     yield from schedule.following(states)
 
 

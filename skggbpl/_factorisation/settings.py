@@ -22,6 +22,8 @@ class Settings:
     init: str
     n_init: int
     stopping: Stopping
+    automatic: list[int]  # the modes whose budgets are yet to be chosen, and void until then
+    sparsity_tol: float
 
     @property
     def rank(self) -> int:

@@ -95,7 +95,8 @@ class ComponentsDisplay:
         check_is_fitted(model, "n_components_")
         check_option("kind", kind, ["auto", "images", "bars", "lines"])
         if kind == "auto":
-            named = feature_names is not None or hasattr(model, "feature_names_in_")
+            # Numbers, such as wavelengths, label an axis rather than name features.
+            named = feature_names is not None or isinstance((model._labels or [0])[0], str)
             kind = "images" if image_shape else "bars" if named else "lines"
         shares = model.component_shares_
         if components is None:

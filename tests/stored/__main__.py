@@ -14,6 +14,7 @@ cases = [
         estimator_for(tensor, sparsity_scope="component", sample_shape=(6, 5)),
         tensor.reshape(15, -1),
     ),
+    (estimator_for(matrix, sparsity=("auto", None), n_init=2), matrix),
     (HeldOutSearch(estimator_for(matrix), {"n_components": [2, 3]}, random_state=0), matrix),
 ]
 records = []

@@ -1,5 +1,6 @@
 """The limit on a factor's nonzeros, and the projection onto it."""
 
+import bisect
 import itertools
 import math
 from dataclasses import dataclass, replace
@@ -30,7 +31,8 @@ class Budget:
     """At most `limit` nonzeros in each group: the factor, a column or a row.
 
     `spent` holds what each row already uses, in columns that are held fixed.
-    `min_share` is the part of an even share that each column keeps, come what may.
+    `min_share` is the part of an even share that each column keeps, come what may. If it
+    `covers` the rows, each keeps its best entry, provided that the factor has room for that.
     """
 
     scope: str
@@ -38,17 +40,27 @@ class Budget:
     shape: tuple[int, int]
     spent: Array | None = None
     min_share: float = 0.0
+    covers: bool = False
 
     @property
     def is_void(self) -> bool:
         return self.limit >= group_size(self.scope, self.shape)
 
     @property
+    def n_groups(self) -> int:
+        return self.shape[0] * self.shape[1] // group_size(self.scope, self.shape)
+
+    @property
+    def room(self) -> int:
+        """The most nonzeros in the whole factor."""
+        return self.limit * self.n_groups
+
+    @property
     def by_column(self) -> bool:
         return self.scope == "component"
 
     def lifted(self) -> "Budget":
-        return Budget(self.scope, group_size(self.scope, self.shape), self.shape)
+        return replace(self, limit=group_size(self.scope, self.shape), spent=None)
 
     def beside(self, fixed: Array) -> "Budget":
         """What the nonzeros of `fixed` leave for the other columns."""
@@ -78,6 +90,18 @@ class Budget:
         scores = apply(_scores, worth, _UNWEIGHTED)
         return selection.cutoffs(apply(_groups, scores, self.by_column), self.limit)
 
+    def limit_at(self, worth: Rows, price: float) -> int:
+        """The highest limit whose last entry in each group is worth the price, on average."""
+        if self.scope == "factor":
+            return total(_count_above, worth, price, self.covers)
+        if self.scope == "item":
+            return int(np.count_nonzero(total(_sums_by_place, worth) > price * self.shape[0]))
+        groups = apply(_groups, apply(_scores, worth, _UNWEIGHTED), True)
+        limits = range(self.shape[0])
+        return bisect.bisect(
+            limits, False, key=lambda k: selection.cutoffs(groups, k).mean() <= price
+        )
+
     def cut(self, factor: Rows, weights: Array = _UNWEIGHTED) -> tuple[Rows, Array]:
         """Zero, in place, all entries but those that score highest. Ties go in order.
 
@@ -87,8 +111,10 @@ class Budget:
         rank = self.shape[1]
         if self.scope == "item":
             return apply(_cut_rows, factor, weights, self.limit, self.spent), np.zeros(rank)
-        scores = apply(_scores, factor, weights)
-        if share := int(self.min_share * self.limit / rank) * (not self.by_column):
+        scores, spare = apply(_scores, factor, weights), self.limit
+        if self.covers and not self.by_column and self.limit >= self.shape[0]:
+            scores, spare = apply(_exempt_best, scores, factor, weights), spare - self.shape[0]
+        if share := int(min(self.min_share * self.limit, spare) / rank) * (not self.by_column):
             scores = apply(_exempt, scores, selection.cutoffs(apply(_groups, scores, True), share))
         groups = apply(_groups, scores, self.by_column)
         cutoffs = selection.cutoffs(groups, self.limit)
@@ -126,6 +152,16 @@ def _fullest_row(factor: Array, spent: Array | None) -> int:
     return int((by_row if spent is None else by_row + spent).max())
 
 
+def _count_above(worth: Array, price: float, covers: bool) -> int:
+    return int(
+        np.maximum(np.count_nonzero(worth > price, axis=1), covers & worth.any(axis=1)).sum()
+    )
+
+
+def _sums_by_place(worth: Array) -> Array:
+    return np.sort(worth, axis=1).sum(axis=0)
+
+
 def _scores(factor: Array, weights: Array) -> Columns:
     values, starts, rows = nonzeros.by_column(factor)
     if not len(weights):
@@ -148,6 +184,14 @@ def _count_where(compare: np.ufunc, groups: list[Array], cutoffs: Array) -> Arra
 def _exempt(scores: Columns, cutoffs: Array) -> Columns:
     values, starts, _ = scores
     np.putmask(values, values > cutoffs.repeat(starts[1:] - starts[:-1]), np.inf)
+    return scores
+
+
+def _exempt_best(scores: Columns, factor: Array, weights: Array) -> Columns:
+    values, starts, rows = scores
+    best = (factor * np.sqrt(weights) if len(weights) else factor).argmax(axis=1)
+    columns = np.arange(len(starts) - 1).repeat(starts[1:] - starts[:-1])
+    np.putmask(values, (best.take(rows, mode="clip") == columns) & (values > 0), np.inf)
     return scores
 
 

@@ -45,6 +45,9 @@ class RowProblems(Protocol):
     def descend(self, start: Rows, gamma: float, keep_zeros: bool, exactly: bool) -> Rows:
         """A cheap improvement, which may go all the way only if `exactly`."""
 
+    def scaled(self, scales: Rows) -> "RowProblems":
+        """Those of X with each row multiplied by its scale."""
+
     def minimise(self) -> Rows:
         """The minimisers, from no start."""
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -65,6 +65,9 @@ class QuadraticRows:
             return self.solve(start, 0 if keep_zeros else rank)
         sweeps = min(sweeps, 1 + rank // 2)
         return apply(rowwise.sweep, start, self.target, self.hessian, gamma, sweeps, keep_zeros)
+
+    def scaled(self, scales: Rows) -> "QuadraticRows":
+        return replace(self, target=apply(np.multiply, self.target, scales))
 
     def minimise(self) -> Rows:
         rank, start = len(self.hessian), apply(np.zeros_like, self.target)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from skggbpl._data.base import Data
-from skggbpl._parallel.shards import apply, local
+from skggbpl._parallel.shards import apply, local, total
 from skggbpl._typing import Array, Factors, Rows
 
 
@@ -27,6 +27,25 @@ def scaled_to(data: Data[Rows], factors: Factors, share: float = 1.0) -> list[Ro
     else:  # the best is 0, from which no step leads away
         scale = (data.squared_norm / (float(data.gram(factors).sum()) or 1)) ** 0.5
     return [apply(np.multiply, f, (share * scale) ** (1 / len(factors))) for f in factors]
+
+
+def zeros_filled(data: Data[Rows], factors: Factors, rng: np.random.Generator | None) -> list[Rows]:
+    """With each factor's mean in place of its zeros or, given `rng`, up to a hundredth of it."""
+    rank = local(factors[-1]).shape[1]
+    means = [total(np.sum, f) / (n * rank) for f, n in zip(factors, data.shape, strict=True)]
+    if rng:
+        means = [
+            apply(np.multiply, u, m / 100)
+            for u, m in zip(uniform(data, rank, rng), means, strict=True)
+        ]
+    filled = [apply(_fill_zeros, *pair) for pair in zip(factors, means, strict=True)]
+    for mode in range(1, len(filled)):
+        local(filled[mode])[~data.observed(mode)] = 0
+    return scaled_to(data, filled)
+
+
+def _fill_zeros(factor: Array, fill: Array | float) -> Array:
+    return np.where(factor > 0, factor, fill).astype(factor.dtype)
 
 
 def _uniform_rows(rows: range, rank: int, seed: int, dtype: np.dtype) -> Array:

@@ -12,16 +12,18 @@ from skggbpl._parallel.shards import apply, local
 from skggbpl._solver.clock import Clock
 from skggbpl._typing import Array, Factors
 
-# Up to this rank, two starts race. Above it, their fits differ too little to repay the time.
+# Up to this rank, two starts race. The mean that NNDSVD begins from matters at a low rank,
+# and a race takes up to 40 iterations.
 _RACE_RANK = 30
 
 
 def draw(
     problem: CPProblem, settings: Settings, rng: np.random.Generator, clock: Clock, is_restart: bool
-) -> Factors:
-    """The start that `settings.init` names."""
+) -> list[Factors]:
+    """The start that `settings.init` names. If budgets are yet to be chosen, there may be two."""
     data, rank = problem.data, settings.rank
-    blocks: Factors
+    if settings.init == "auto":
+        return _automatic(problem, settings, rng, clock, is_restart)
     if settings.init == "uniform":
         blocks = [
             budget.project(block, np.ones(rank))
@@ -29,16 +31,18 @@ def draw(
         ]
         # With no ridge the problem has no scale of its own, so the start takes X's.
         # It stays small: at full size, the first steps cannot redraw its supports.
-        return blocks if any(problem.alphas) else draws.scaled_to(data, blocks, 0.1)
-    if settings.init == "nndsvd":
-        blocks = revival.reseed(problem, svd.nndsvd(svd.singular_terms(data, rank, rng)), rng)
-        return _feasible(problem, blocks)
-    return _automatic(problem, settings, rng, clock, is_restart)
+        return [blocks if any(problem.alphas) else draws.scaled_to(data, blocks, 0.1)]
+    if settings.init == "random":
+        return [_feasible(problem, draws.scaled_to(data, draws.uniform(data, rank, rng)))]
+    blocks = svd.nndsvd(svd.singular_terms(data, rank, rng))
+    if settings.init != "nndsvd":
+        blocks = draws.zeros_filled(data, blocks, rng if settings.init == "nndsvdar" else None)
+    return [_feasible(problem, revival.reseed(problem, blocks, rng))]
 
 
 def _automatic(
     problem: CPProblem, settings: Settings, rng: np.random.Generator, clock: Clock, is_restart: bool
-) -> Factors:
+) -> list[Factors]:
     data, rank, gamma = problem.data, settings.rank, settings.gamma
 
     def time_spent() -> float:
@@ -58,13 +62,16 @@ def _automatic(
     blocks = draws.scaled_to(data, blocks)
     warmup.free_fit(problem, blocks, gamma, rng, time_spent)
     excess = [b.usage(f) / b.limit for b, f in zip(problem.budgets, blocks, strict=True)]
-    if max(excess) <= 1:
-        return blocks
-    warmup.close_in(problem, blocks, gamma, rng, time_spent)
-    if not terms:
-        return _feasible(problem, blocks)
-    rival = _feasible(problem, extremes(problem, terms, int(np.argmax(excess))))
-    return race(problem, _feasible(problem, blocks), rival, gamma, lambda: time_spent() < 0.5)
+    if max(excess) > 1:
+        warmup.close_in(problem, blocks, gamma, rng, time_spent)
+    first = _feasible(problem, blocks)
+    if not terms or (max(excess) <= 1 and not settings.automatic):
+        return [first]
+    mode = int(np.argmax(excess)) if max(excess) > 1 else settings.automatic[0]
+    second = _feasible(problem, extremes(problem, terms, mode))
+    if settings.automatic:
+        return [first, second]
+    return [race(problem, first, second, gamma, lambda: time_spent() < 0.5)]
 
 
 def complete(problem: CPProblem, given: Given, rng: np.random.Generator) -> Factors:

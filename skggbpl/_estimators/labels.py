@@ -1,0 +1,67 @@
+"""The labels of a table's rows and columns, and matching two tables by them."""
+
+from collections.abc import Hashable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Labels: TypeAlias = list[Hashable] | None
+
+
+def labels_of(table: Any, axis: int) -> Labels:
+    """As plain values. None if there are none, or they only number the positions."""
+    if hasattr(table, "obs_names"):  # AnnData
+        found = (table.obs_names, table.var_names)[axis]
+    elif hasattr(table, "iloc"):
+        found = table.axes[axis] if table.ndim == 2 else []
+    elif hasattr(table, "indexes") and getattr(table, "ndim", 0) == 2:  # xarray
+        found = table.indexes.get(table.dims[axis], [])
+    else:  # Arrow or polars
+        found = (
+            (getattr(table, "column_names", None) or getattr(table, "columns", [])) if axis else []
+        )
+    labels = [_plain(label) for label in found]
+    return None if labels == list(range(len(labels))) else labels
+
+
+def order_of(wanted: Labels, present: Labels) -> list[int] | None:
+    """Where each wanted label is; None unless both are the same labels, in some order.
+
+    A table with no labels of its own has the positions as labels.
+    """
+    positions: list[Hashable] = list(range(len(wanted or present or [])))
+    wanted, present = wanted or positions, present or positions
+    places = {label: place for place, label in enumerate(present)}
+    if len(places) != len(present) or len(wanted) != len(present) or places.keys() != set(wanted):
+        return None
+    return [places[label] for label in wanted]
+
+
+def aligned(name: str, start: Any, axis: int, wanted: Labels, what: str) -> Any:
+    """`start` as an array, its rows or columns put in the order of X's if both have labels."""
+    present = labels_of(start, axis)
+    if (
+        wanted == present
+        or np.ndim(start) != 2
+        or len(wanted or present or []) != np.shape(start)[axis]
+    ):
+        return start
+    is_table = hasattr(start, "columns") or present is not None
+    if is_table and (order := order_of(wanted, present)) is not None:
+        return np.take(np.asarray(start), order, axis)
+    if wanted is None or present is None:
+        return start
+    strays = [label for label in wanted if label not in set(present)][:3]
+    raise ValueError(
+        f"The labels of {name} must be those of the {what} of X, each once, in any order"
+        f"{f'; it lacks {strays}' if strays else ''}. To match by position, pass {name}.to_numpy()."
+    )
+
+
+def _plain(label: Any) -> Hashable:
+    """Stored models must open without the library that the label came from."""
+    if isinstance(label, tuple):
+        return tuple(map(_plain, label))
+    if isinstance(label, np.generic) and label.dtype.kind in "biufU":
+        label = label.item()
+    return label if type(label) in (bool, int, float, str, bytes) else str(label)

@@ -1,0 +1,36 @@
+"""What to use in place of those parameters of scikit-learn's `NMF` that we do not have."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar, cast
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_PENALTY = (
+    "For sparse factors, set sparsity or max_nonzeros, or sparsity='auto'. For a ridge, set "
+    "alpha=(alpha_W * n_features, alpha_H * n_samples)."
+)
+_INSTEAD = {
+    "alpha_W": _PENALTY,
+    "alpha_H": _PENALTY,
+    "l1_ratio": _PENALTY,
+    "beta_loss": "The loss is always the Frobenius norm, so leave it out.",
+    "shuffle": "Components are always updated in order, so leave it out; n_init varies the start.",
+}
+
+
+def refuse_foreign(estimator: Any, names: Iterable[str], error: type[Exception]) -> None:
+    for name in names:
+        if name in _INSTEAD:
+            raise error(f"{type(estimator).__name__} has no parameter {name!r}. {_INSTEAD[name]}")
+
+
+def naming_counterparts(init: F) -> F:
+    """For `__init__`, whose signature must list only the parameters that it has."""
+
+    @functools.wraps(init)
+    def checked(self: Any, *args: Any, **params: Any) -> None:
+        refuse_foreign(self, params, TypeError)
+        init(self, *args, **params)
+
+    return cast(F, checked)

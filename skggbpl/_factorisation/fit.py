@@ -89,9 +89,9 @@ def factorise(
         run = drive(states, settings.stopping, clock, measures, problem.resolution)
         with clock.paused():
             if "coordinate" in settings.metrics:
-                state = run.state._replace(blocks=balance(problem, run.state.blocks, 1))
-                run = run._replace(state=state)
+                run = _holding(run, balance(problem, run.state.blocks, 1))
             model = finish(run.state)
+            run = _holding(run, run.state.blocks[:1])  # the model has the features
         if best is None or model.objective < best[0].objective:
             others += [best[0].features] if best else []
             best = model, run
@@ -101,6 +101,10 @@ def factorise(
             break
     assert best is not None
     return Fit(*best, path, stability(best[0].features, others) if settings.n_init > 1 else None)
+
+
+def _holding(run: Run, blocks: Factors) -> Run:
+    return run._replace(state=run.state._replace(blocks=blocks))
 
 
 def close(problem: CPProblem, settings: Settings, state: State, sort: bool) -> Model:

@@ -19,13 +19,6 @@ _AHEAD = 8
 
 
 @routine
-def _prefetch_row(matrix: Array, i: int) -> None:
-    width, line = matrix.shape[1], CACHE_LINE // matrix.itemsize
-    for offset in range(0, width + line - 1, line):
-        prefetch(matrix, i * width + offset)
-
-
-@routine
 def _branch_product(branches: Array, f: int, stack: Array, out: Array) -> None:
     for k in range(len(out)):
         out[k] = 1
@@ -76,14 +69,17 @@ def mttkrp(
 ) -> None:
     """The MTTKRP of the tensor that holds `values` at the cells."""
     shared, summed = scratch[0], scratch[1]
+    width, line = leaf.shape[1], CACHE_LINE // leaf.itemsize
     for i in range(len(out)):
         _clear(out[i])
         for f in range(rows[i], rows[i + 1]):
             if branches.shape[1] == 1 and fibres[f + 1] == fibres[f] + 1:
                 # Most cells of a very sparse 3-way tensor are alone in their fibres.
                 ahead, p = min(f + _AHEAD, len(branches) - 1), fibres[f]
-                _prefetch_row(leaf, leaves[fibres[ahead]])
-                _prefetch_row(stack, branches[ahead, 0])
+                a, b = leaves[fibres[ahead]], branches[ahead, 0]
+                for k in range(0, width + line - 1, line):
+                    prefetch(leaf, a * width + k)
+                    prefetch(stack, b * width + k)
                 a, b, value = leaves[p], branches[f, 0], values[p]
                 for k in range(out.shape[1]):
                     out[i, k] += value * leaf[a, k] * stack[b, k]

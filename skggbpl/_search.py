@@ -22,6 +22,7 @@ from skggbpl._estimators.base import SparseFactorisation
 from skggbpl._estimators.containers import as_array, is_dask
 from skggbpl._estimators.diagnosis import DegenerateFitWarning
 from skggbpl._estimators.parameters import check_parameters
+from skggbpl._factorisation.losses import LOSSES
 from skggbpl._typing import Array
 
 # Of a huge sparse array's zeros, only about this many more than its nonzeros are hidden.
@@ -31,9 +32,9 @@ _SPARE_ZEROS = 10**6
 class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
     """Choose the rank, the budgets or any other parameter on held-out cells.
 
-    Each candidate is fitted with some cells hidden, and scored on those: one minus the
-    squared relative error. Unlike an estimator's ``score``, this falls again once a
-    model is large enough to fit noise. All candidates see the same splits.
+    Each candidate is fitted with some cells hidden, and scored on those by its own loss:
+    one minus the squared relative error. Unlike an estimator's ``score``, this falls again
+    once a model is large enough to fit noise. All candidates see the same splits.
 
     Parameters
     ----------
@@ -182,8 +183,14 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         if not grid:
             raise ValueError("param_grid holds no candidate.")
         candidates = [clone(self.estimator).set_params(**params) for params in grid]
-        for candidate in candidates:
-            check_parameters(candidate, (X.shape[0], *candidate._sample_shape(X)), True)
+        settings = [
+            check_parameters(c, (X.shape[0], *c._sample_shape(X)), True) for c in candidates
+        ]
+        if len({each.loss for each in settings}) > 1:
+            raise ValueError(
+                "Each candidate is scored by its own loss, so those with another beta_loss do "
+                "not compare. Run one search for each loss."
+            )
         return candidates
 
 
@@ -248,8 +255,11 @@ def _evaluate(
     seconds = time.perf_counter() - began
     factors = [codes, *estimator._features]
     shape = tuple(map(len, factors))
-    residual = Cells.at(shape, np.unravel_index(cells, shape)).model(factors) - truth
-    test_score = 1 - weights @ residual**2 / (truth @ truth)
+    model = Cells.at(shape, np.unravel_index(cells, shape)).model(factors).astype(float)
+    loss = LOSSES[estimator._encoding["loss"]]
+    null = np.full_like(truth, loss.null_model(np.average(truth, weights=weights)))
+    misfit, null_misfit = (weights @ loss.of_cells(truth, each) for each in (model, null))
+    test_score = 1 - misfit / (null_misfit or 1)
     return test_score, 1 - estimator.relative_error_**2, seconds
 
 

@@ -37,6 +37,12 @@ def noisy(shape, rank=4, seed=0):
     return planted(shape, rank, density=0.7, noise=0.2, seed=seed)[0]
 
 
+def counts(shape, rank=4, seed=0):
+    """Poisson counts of mean 2 from sparse factors."""
+    rates = planted(shape, rank, density=0.7, seed=seed)[0]
+    return np.random.default_rng(seed).poisson(2 * rates / rates.mean()).astype(float)
+
+
 def hide(X, fraction, seed=0):
     return np.where(np.random.default_rng(seed).random(X.shape) < fraction, np.nan, X)
 

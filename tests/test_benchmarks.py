@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.io import savemat
 
-from examples.benchmarks import baselines, datasets, protocol
+from examples.benchmarks import baselines, datasets, protocol, sources
 from skggbpl._data.local import local_data
 from skggbpl._factorisation.budgets.budget import Budget
 from skggbpl._factorisation.losses.frobenius import Frobenius
@@ -43,12 +43,12 @@ def test_the_papers_four_data_sets_are_read(tmp_path):
 def test_a_download_is_kept_only_with_the_right_checksum(tmp_path, monkeypatch):
     (tmp_path / "a.mat").write_bytes(b"data")
     location, folder = tmp_path.as_uri() + "/", tmp_path / "mine"
-    monkeypatch.setitem(datasets.SOURCES, "a.mat", (location, "0" * 64))
+    monkeypatch.setitem(sources.SOURCES, "a.mat", (location, "0" * 64))
     with pytest.raises(FileNotFoundError, match="wrong checksum"):
-        datasets.fetch(folder, "a.mat")
+        sources.fetch(folder, "a.mat")
     assert not folder.exists()
-    monkeypatch.setitem(datasets.SOURCES, "a.mat", (location, hashlib.sha256(b"data").hexdigest()))
-    assert datasets.fetch(folder, "a.mat").read_bytes() == b"data"
+    monkeypatch.setitem(sources.SOURCES, "a.mat", (location, hashlib.sha256(b"data").hexdigest()))
+    assert sources.fetch(folder, "a.mat").read_bytes() == b"data"
 
 
 @pytest.mark.parametrize("name", baselines.BASELINES)
@@ -56,7 +56,7 @@ def test_baselines_stay_feasible_and_keep_up_with_palm(X, name):
     rng = np.random.default_rng(0)
     budgets = [Budget("factor", int(0.6 * n * 4), (n, 4)) for n in X.shape]
     start = [budget.project(rng.random(budget.shape), np.ones(4)) for budget in budgets]
-    problem = CPProblem(Frobenius(local_data(X, X.shape[1:], False)), budgets, [1.0] * X.ndim)
+    problem = CPProblem(Frobenius(local_data(X, X.shape[1:], None)), budgets, [1.0] * X.ndim)
     palm = paper.iterates(
         X, start, [b.limit for b in budgets], alpha=1, metric="euclidean", inertial=False
     )

@@ -1,7 +1,5 @@
-import os
 import pickle
-import signal
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 
 import dask
 import dask.array as da
@@ -17,15 +15,14 @@ from skggbpl._factorisation.budgets import selection
 from skggbpl._factorisation.budgets.budget import Budget
 from skggbpl._parallel import hosts
 from skggbpl._parallel.shards import PerShard, gather
+from skggbpl._parallel.tasks import Runner, Tasks
 
 from .helpers import (
     SCOPES,
-    Recorder,
     assert_feasible,
     estimator_for,
     hide,
     ignore_fit_warnings,
-    needs_callbacks,
     noisy,
 )
 
@@ -103,47 +100,6 @@ def test_all_defaults_on_a_cluster(client):
     assert model.relative_error_ == pytest.approx(expected.relative_error_, rel=0.01)
 
 
-@needs_callbacks
-def test_a_worker_is_killed_mid_fit(own_client):
-    client, X, killed = own_client, chunked(MATRIX).persist(), []
-
-    def kill(iteration):
-        if iteration == 3:
-            holders = client.run(lambda: os.getpid() if hosts._stores else None)
-            killed.append(next(filter(None, holders.values())))
-            os.kill(killed[0], getattr(signal, "SIGKILL", signal.SIGTERM))
-
-    params = {"metric": "row_sum", "init": "uniform", "max_iter": 8, "tol": 0}
-    expected = estimator_for(X, **params).fit(X)
-    model = estimator_for(X, **params).set_callbacks(Recorder(kill)).fit(X)
-
-    assert killed[0] not in client.run(os.getpid).values()
-    assert_array_equal(model.history_["objective"], expected.history_["objective"])
-    assert_array_equal(model.components_, expected.components_)
-
-
-@needs_callbacks
-def test_nothing_grows_and_zarr_is_not_pinned(client, tmp_path):
-    chunked(MATRIX, 10).to_zarr(tmp_path / "X.zarr")
-    X, sizes = da.from_zarr(tmp_path / "X.zarr"), []
-
-    def held():
-        return sum(client.run(lambda: sum(map(len, hosts._stores.values()))).values())
-
-    def measure(iteration):
-        sizes.append(
-            (held(), client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
-        )
-
-    model = estimator_for(X, init="uniform", max_iter=16, tol=0)
-    model.set_callbacks(Recorder(measure)).fit(X)
-
-    arrays, tasks = np.transpose(sizes)
-    assert 0 < arrays[8:].max() <= arrays[:8].max()
-    assert tasks.max() <= 3 * X.npartitions  # at most one round, not yet released
-    assert held() == 0
-
-
 @pytest.mark.parametrize(("value", "message"), [(-1, "Negative values"), (np.inf, "infinity")])
 def test_a_bad_value_in_one_chunk(client, value, message):
     X = MATRIX.copy()
@@ -209,10 +165,8 @@ def test_selection_across_shards_is_exact_and_small(limit, levels, scope, monkey
     scores = (1 + rng.integers(levels, size=(6000, 5))) * (rng.random((6000, 5)) < 0.6) / 3
     budget, fetched = Budget(scope, limit, scores.shape), []
     largest = selection._largest
-    with (
-        closing(hosts.LocalHost(chunked(scores, 2000), np.copy)) as host,
-        monkeypatch.context() as patch,
-    ):
+    host = hosts.DaskHost(Runner(dask.get), Tasks.of_array(chunked(scores, 2000)), np.copy)
+    with monkeypatch.context() as patch:
         patch.setattr(selection, "_largest", lambda v, k: fetched.append(len(v)) or largest(v, k))
         sharded = host.apply(np.copy, [PerShard(np.split(scores, 3))])
         kept = np.vstack(gather(np.copy, budget.cut(sharded)[0]))

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from skggbpl._data.base import without
+from skggbpl._data.algebra import without
 from skggbpl._data.local import local_data
 from skggbpl._parallel import threads
 
@@ -31,7 +31,7 @@ def split_even_small_work(monkeypatch):
 def test_products_follow_changing_factors(shape, store, hidden):
     rng = np.random.default_rng(0)
     X = hide(rng.random(shape) * (rng.random(shape) < 0.7), hidden)
-    data = local_data(store(X), shape[1:], allow_negative=False)
+    data = local_data(store(X), shape[1:], if_negative=None)
     factors = [rng.random((n, 3)) for n in shape]
     in_turn = list(range(len(shape))) * 2
     for mode in itertools.chain(in_turn, rng.integers(len(shape), size=6)):
@@ -48,7 +48,7 @@ def test_products_follow_changing_factors(shape, store, hidden):
 
 
 def test_three_modes_take_one_and_a_half_passes(monkeypatch):
-    data = local_data(np.ones((20, 20, 20)), (20, 20), allow_negative=False)
+    data = local_data(np.ones((20, 20, 20)), (20, 20), if_negative=None)
     passes, contract = [], data._contract
     monkeypatch.setattr(data, "_contract", lambda w: passes.append(1) or contract(w))
     factors = [np.ones((20, 2)) for _ in range(3)]

@@ -23,6 +23,8 @@ BAD_PARAMETERS = {
     "max_nonzeros": [0, 0.5, "3", [1] * 5],
     "sparsity_scope": ["row", None, ["item"] * 5],
     "sparsity_tol": [-1, None, np.nan],
+    "beta_loss": ["itakura-saito", 0, 1.5, None, True],
+    "background": ["yes", None, 1],
     "solver": ["cd", None, ["palm"]],
     "metric": ["cosine", None, 3],
     "alpha": [-1, np.inf, None, [1] * 5],

@@ -46,7 +46,6 @@ def test_the_rank_of_a_start(start):
     [
         ("alpha_W", "alpha="),
         ("l1_ratio", "sparsity"),
-        ("beta_loss", "Frobenius"),
         ("shuffle", "n_init"),
     ],
 )

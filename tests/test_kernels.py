@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from skggbpl._data import algebra, cells, dense
-from skggbpl._data.base import without
+from skggbpl._data.algebra import without
 from skggbpl._data.local import local_data
 from skggbpl._factorisation.losses import rowwise
 from skggbpl._kernels.vectors import add_rows, pointer
@@ -86,7 +86,7 @@ def test_products_with_wide_and_nearly_empty_factors(
     monkeypatch.setattr(algebra, "_SMALL", 0)
     rng = np.random.default_rng(0)
     X = thin(rng, shape, 0.5, dtype)
-    data = local_data(store(X), shape[1:], allow_negative=False)
+    data = local_data(store(X), shape[1:], if_negative=None)
     factors = [thin(rng, (n, 141), density, dtype) for n in shape]
     for mode, factor in enumerate(factors):
         others = without(factors, mode)
@@ -96,7 +96,7 @@ def test_products_with_wide_and_nearly_empty_factors(
 
 
 def test_a_product_is_forgotten_with_its_factor():
-    data = local_data(np.eye(3), (3,), allow_negative=False)
+    data = local_data(np.eye(3), (3,), if_negative=None)
     for value in range(20):  # Python reuses the identity of a freed array
         assert_array_equal(data.mttkrp([np.full((3, 1), value, float)], 0), value)
         assert_array_equal(data.factor_gram(np.full((3, 1), value, float)), 3 * value**2)

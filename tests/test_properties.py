@@ -30,6 +30,11 @@ def arrays(draw, min_size=1, dtypes=(np.float32, np.float64)):
 
 
 def parameters(**changes):
+    divergence = {"beta_loss": st.just(1), "metric": st.just("coordinate")}
+    return st.one_of(_parameters(**changes), _parameters(**changes, **divergence))
+
+
+def _parameters(**changes):
     return st.fixed_dictionaries(
         {
             "n_components": st.integers(1, 12),
@@ -39,18 +44,22 @@ def parameters(**changes):
             "solver": st.sampled_from(["ggbpl", "iggbpl"]),
             "init": st.sampled_from(["auto", "uniform", "nndsvd"]),
             "alpha": st.sampled_from([0, 0.01]),
+            "background": st.booleans(),
             "max_iter": st.integers(1, 15),
             **changes,
         }
     )
 
 
-@settings(max_examples=200)
+@settings(max_examples=300)
 @given(arrays(), parameters())
 def test_feasible_finite_and_monotone(X, params):
     model = estimator_for(X, **params)
     factors = [model.fit_transform(X), *features_of(model)]
-    assert_feasible(factors, params["sparsity"], params["sparsity_scope"])
+    if budgeted := [
+        f[:, int(model.background_) :] for f in factors if f.shape[1] > params["background"]
+    ]:
+        assert_feasible(budgeted, params["sparsity"], params["sparsity_scope"])
     assert {factor.dtype for factor in factors} == {X.dtype}
     assert np.isfinite(model.history_["objective"]).all()
     assert_monotone(model)

@@ -22,9 +22,9 @@ pytestmark = ignore_fit_warnings
 
 @estimator_checks.parametrize_with_checks(
     [
-        estimator(solver=solver)
+        estimator(**params)
         for estimator in (SparseNMF, SparseNCP)
-        for solver in ("palm", "ggbpl", "iggbpl")
+        for params in ({"solver": "palm"}, {"solver": "ggbpl"}, {}, {"beta_loss": 1})
     ]
 )
 def test_check_estimator(estimator, check):

@@ -23,10 +23,9 @@ def losses(X, codes, H):
 
 
 @pytest.mark.parametrize(("rank", "n_features"), [(1, 3), (8, 20), (25, 30), (30, 6)])
-@pytest.mark.parametrize("start", [0.0, 1.0])
-def test_solve_is_nonnegative_least_squares(rank, n_features, start):
+def test_minimise_is_nonnegative_least_squares(rank, n_features):
     X, H, rows = problems(rank, n_features)
-    codes = rows.solve(np.full((len(X), rank), start), 10 * rank)
+    codes = rows.minimise()
     assert codes.min() >= 0
     # SciPy 1.15's nnls can stop short where there are more unknowns than equations.
     best = [lsq_linear(H.T, x, (0, np.inf), method="bvls", tol=1e-14).cost for x in X]
@@ -36,13 +35,13 @@ def test_solve_is_nonnegative_least_squares(rank, n_features, start):
 def test_duplicate_and_empty_components_are_left_out():
     X, H, _ = problems(4, 10)
     padded = np.vstack([H, H, np.zeros((1, 10))])
-    codes = QuadraticRows(X @ padded.T, padded @ padded.T).solve(np.zeros((30, 9)), 90)
+    codes = QuadraticRows(X @ padded.T, padded @ padded.T).minimise()
     assert_allclose(losses(X, codes, padded), [nnls(H.T, x)[1] ** 2 / 2 for x in X])
 
 
 def test_prices_add_up_to_what_the_code_explains():
     X, H, rows = problems(8, 20)
-    codes = rows.solve(np.zeros((30, 8)), 80)
+    codes = rows.minimise()
     worth = rows.appraise(codes, 0, np.zeros(8))
     assert_allclose(worth.sum(axis=1), losses(X, 0 * codes, H) - losses(X, codes, H))
 

@@ -3,7 +3,6 @@
 import statistics
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 from sklearn.decomposition import NMF
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import StratifiedKFold, cross_val_score
@@ -12,6 +11,7 @@ from sklearn.preprocessing import StandardScaler
 
 from . import common, datasets
 from .common import ours, timed
+from .measures import degrees
 from .tables import PAPERS, norm
 
 TOPICS = {"max_nonzeros": (5, 50), "sparsity_scope": ("item", "component")}
@@ -100,13 +100,6 @@ def binding(bench):
             f"{ratios[-1]:.3f}",
         ]
     yield ["Geometric mean", "", "", f"{statistics.geometric_mean(ratios):.3f}"]
-
-
-def degrees(found, true):
-    """The mean angle between rows, matched one to one."""
-    found, true = (a / (np.linalg.norm(a, axis=1, keepdims=True) + 1e-300) for a in (found, true))
-    angles = np.degrees(np.arccos(np.minimum(found @ true.T, 1)))
-    return angles[linear_sum_assignment(angles)].mean()
 
 
 def basin(bench):

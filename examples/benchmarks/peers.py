@@ -26,6 +26,7 @@ from . import common, datasets
 from .budgets import auto, basin, binding, budget_speed
 from .common import iteration_seconds, ours, timed
 from .compiled import compiled
+from .counts import counts, counts_scaling, topics
 from .tables import PAPERS, Bench, curve, norm, race, seconds_to_reach
 
 
@@ -281,6 +282,9 @@ TABLES = {
         basin,
         auto,
         compiled,
+        counts,
+        topics,
+        counts_scaling,
         literal,
         text,
         images,
@@ -304,7 +308,8 @@ def main():
     common.write_machine(options.out / "peers-machine.txt")
     for name in ("sparse digits", "Indian Pines corner"):  # load the kernels
         X = datasets.load(name, options.data)
-        ours(X, 8, max_iter=2).fit(X)
+        for loss in (1, 2):
+            ours(X, 8, max_iter=2, beta_loss=loss, sparsity_scope="item").fit(X)
     for name in options.only:
         try:
             rows = list(TABLES[name](bench))

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from skggbpl._estimators.containers import opened
+from skggbpl._estimators.containers import Reader
 from skggbpl._estimators.parameters import check_parameters
 from skggbpl._factorisation.fit import first_iterates, states_from
 from skggbpl._factorisation.losses.frobenius import Frobenius
@@ -76,8 +76,12 @@ class Experiment:
         settings = check_parameters(estimator, self.X.shape, in_memory=True)
         rng, rows = np.random.default_rng(seed), []
         start = [b.project(rng.random(b.shape), np.ones(self.rank)) for b in settings.budgets]
-        with team(), opened(self.X, self.X.shape[1:], False) as data, running_clock() as clock:
-            problem = CPProblem(Frobenius(data), settings.budgets, settings.alphas)
+        with (
+            team(),
+            Reader(Frobenius).loss(self.X, self.X.shape[1:]) as loss,
+            running_clock() as clock,
+        ):
+            problem = CPProblem(loss, settings.budgets, settings.alphas)
             if method in BASELINES:
                 states = BASELINES[method](problem, start)
             else:  # the default includes its own start

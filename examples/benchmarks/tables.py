@@ -56,14 +56,14 @@ def curve(model):
     return model.history_["time"], model.history_["relative_error"]
 
 
-def seconds_to_reach(error, X, rank, seed, max_iter, **params):
+def seconds_to_reach(error, X, rank, seed, max_iter, measure="relative_error", **params):
     """Of a whole `fit_transform` that is stopped once it has the error; and a longer fit."""
     probe = ours(X, rank, seed, tol=0, max_iter=max_iter, **params).fit(X)
-    reached = np.flatnonzero(probe.history_["relative_error"] <= error)
+    reached = np.flatnonzero(probe.history_[measure] <= error)
     for n_iter in reached[:5] + 1:
         model = ours(X, rank, seed, tol=0, max_iter=int(n_iter), **params)
         seconds, _ = timed(model.fit_transform, X)
-        if model.relative_error_ <= error:
+        if getattr(model, f"{measure}_") <= error:
             return seconds, probe
     return math.inf, probe
 

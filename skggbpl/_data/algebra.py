@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,8 +12,18 @@ from skggbpl._kernels import sums
 from skggbpl._parallel.threads import split
 from skggbpl._typing import Array
 
+T = TypeVar("T")
+
 # Below this many multiply-adds, it is not worth looking for zeros.
 _SMALL = 1e6
+
+
+def without(items: Sequence[T], mode: int) -> list[T]:
+    return [*items[:mode], *items[mode + 1 :]]
+
+
+def column_sums(factor: Array) -> Array:
+    return np.einsum("ij->j", factor, dtype=float)
 
 
 def gram(factor: Array) -> Array:

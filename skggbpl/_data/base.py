@@ -5,29 +5,27 @@
 """
 
 import functools
+import math
 import operator
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from skggbpl._data import algebra
-from skggbpl._parallel.shards import Sharded, local, total
+from skggbpl._data.algebra import without
+from skggbpl._data.cells import Cells
+from skggbpl._parallel.shards import Sharded, apply, local, total
 from skggbpl._typing import Array, Factors, Rows
 
-T = TypeVar("T")
 R = TypeVar("R", bound=Rows)
 
 
 def same(these: Factors, those: Factors) -> bool:
     """Factors are never changed once they are made, so identity means equality."""
     return len(these) == len(those) and all(map(operator.is_, these, those))
-
-
-def without(items: Sequence[T], mode: int) -> list[T]:
-    return [*items[:mode], *items[mode + 1 :]]
 
 
 class _Memory(dict[Hashable, tuple[Any, object]]):
@@ -60,6 +58,9 @@ class Data(ABC, Generic[R]):
         self._memory = _Memory()
         self._latest: Hashable = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_memory": _Memory(), "_latest": None}
+
     @abstractmethod
     def _mttkrp(self, others: Sequence[R], mode: int) -> R: ...
 
@@ -76,6 +77,16 @@ class Data(ABC, Generic[R]):
     def shards(self) -> "LocalData | Sharded[LocalData]":
         """The part of X that each shard holds."""
 
+    @abstractmethod
+    def map_rows(
+        self, function: Callable[..., Array], others: Sequence[R], mode: int, *rows: R
+    ) -> R:
+        """Join `function(cells, others, mode, *rows)` over ranges of the mode's indices.
+
+        It gets all the nonzero cells of its range, and that range of each array in `rows`.
+        An array with one row or none is passed whole.
+        """
+
     @property
     def sample_ranges(self) -> range | Sharded[range]:
         """The samples that each shard holds."""
@@ -84,6 +95,11 @@ class Data(ABC, Generic[R]):
     def scatter(self, sample_factor: Array) -> Rows:
         """Put a factor's rows where their samples are."""
         return sample_factor
+
+    def ones(self, mode: int) -> Rows:
+        """A factor of rank 1."""
+        indices = range(self.shape[mode]) if mode else self.sample_ranges
+        return apply(_ones, indices, self.dtype)
 
     def observed(self, mode: int) -> Array:
         """Which indices of a mode other than the first have any observed cell."""
@@ -100,6 +116,10 @@ class Data(ABC, Generic[R]):
             self._memory.keep(key, self._mttkrp(others, mode), others)
             self._latest = key
         return self._memory[key][0]
+
+    def observed_sums(self, others: Sequence[R], mode: int) -> Rows:
+        """The MTTKRP of ones at the observed cells, in float64. If all rows are equal, just one."""
+        return np.prod([total(algebra.column_sums, factor) for factor in others], axis=0)[None]
 
     def filled_mttkrp(self, factors: Sequence[R], mode: int) -> R:
         """As `mttkrp`, with missing cells taking the model's values."""
@@ -139,13 +159,30 @@ class LocalData(Data[Array]):
     def shards(self) -> "LocalData":
         return self
 
+    @property
+    @abstractmethod
+    def nonzero_cells(self) -> Cells: ...
+
+    @property
+    def n_observed(self) -> int:
+        return math.prod(self.shape)
+
     @abstractmethod
     def largest(self) -> float:
         """Of the observed values."""
 
+    def map_rows(
+        self, function: Callable[..., Array], others: Sequence[Array], mode: int, *rows: Array
+    ) -> Array:
+        return function(self.nonzero_cells, others, mode, *rows)
+
     def sample_grams(self, features: Sequence[Array]) -> Iterator[tuple[slice, Array]]:
         """Batches of samples, with one Gram matrix for all, or one for each."""
         yield slice(0, self.shape[0]), self.gram(features)[None]
+
+
+def _ones(indices: range, dtype: np.dtype) -> Array:
+    return np.ones((len(indices), 1), dtype)
 
 
 def in_float64(factors: Sequence[Array]) -> list[Array]:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from skggbpl._data import nonzeros
-from skggbpl._data.base import without
+from skggbpl._data.algebra import without
 from skggbpl._kernels import CACHE_LINE, aligned_copy, aligned_empty
 from skggbpl._kernels import cells as kernels
 from skggbpl._parallel.threads import split
@@ -36,7 +36,7 @@ class _Fibres(NamedTuple):
 class Cells:
     """Sample i has the cells `starts[i]:starts[i + 1]`, in C order and none twice.
 
-    `indices` holds their index in each further mode. Cells with no `values` are a pattern.
+    `indices` holds their index in each further mode. Cells with no `values` hold ones.
     """
 
     def __init__(
@@ -48,7 +48,7 @@ class Cells:
     ) -> None:
         self.shape, self.count = shape, int(starts[-1])
         self._starts, self._indices = starts.astype(np.int64), [*map(_as_uint32, indices)]
-        self.values = np.empty(self.count, bool) if values is None else values
+        self.values = np.ones(self.count, bool) if values is None else values
         self._arranged: dict[int, _Fibres] = {}
 
     @classmethod
@@ -58,6 +58,11 @@ class Cells:
         """From one array of indices a mode."""
         samples = np.arange(shape[0] + 1, dtype=coords[0].dtype)
         return cls(shape, np.searchsorted(coords[0], samples), coords[1:], values)
+
+    @classmethod
+    def of_nonzeros(cls, X: Array) -> "Cells":
+        stored = np.flatnonzero(X != 0)
+        return cls.at(X.shape, np.unravel_index(stored, X.shape), X.flat[stored])
 
     def counts(self, mode: int) -> Array:
         arranged = self._for(mode)
@@ -105,13 +110,22 @@ class Cells:
         split(of_rows, len(out), self.count * rank**2 * len(out) / self.shape[0])
         return out
 
+    def arranged(self, others: Sequence[Array], mode: int) -> tuple[Array, ...]:
+        """The mode's fibres, with the other factors as a padded stack and leaf."""
+        *indices, values = self._for(mode)
+        stack, leaf = map(aligned_copy, _stack_and_leaf(others))
+        return *indices, values, stack, leaf
+
+    def coords(self) -> list[Array]:
+        """One array of indices a mode."""
+        return [np.arange(self.shape[0]).repeat(np.diff(self._starts)), *self._indices]
+
     def _runner(
         self, kernel: Callable[..., None], others: Sequence[Array], mode: int
     ) -> Callable[..., None]:
         """`run(rows, *rest)` calls the kernel on rows of the mode, from any thread."""
         arranged = self._for(mode)
-        *middle, leaf = others
-        stack = np.concatenate(middle) if len(middle) > 1 else (middle or [leaf])[0]
+        stack, leaf = _stack_and_leaf(others)
         reused = self.count > _REUSE * (len(leaf) + len(stack))
         if reused:
             leaf, stack = aligned_copy(leaf), aligned_copy(stack)
@@ -171,6 +185,11 @@ class Cells:
         kind = np.int32 if max(*shape, self.count) < 2**31 else np.int64
         index = index.view(np.int32) if kind is np.int32 else index
         return sparse.csr_array((payload, index, self._starts.astype(kind)), shape).tocsc()
+
+
+def _stack_and_leaf(others: Sequence[Array]) -> tuple[Array, Array]:
+    *middle, leaf = others
+    return np.concatenate(middle or [leaf[:0]]), leaf
 
 
 def _gather_product(matrix: tuple[Array, Array, Array], factor: Array, out: Array) -> None:

@@ -4,32 +4,47 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from typing import Any
 
 import numpy as np
-from dask.base import get_scheduler
 
 from skggbpl._data.base import Data, LocalData
+from skggbpl._data.cells import Cells
 from skggbpl._data.dense import DenseData
 from skggbpl._data.local import as_dense, float_type
-from skggbpl._parallel.hosts import LocalHost
-from skggbpl._parallel.shards import PerShard, Sharded, apply, gather, total
+from skggbpl._parallel.hosts import DaskHost
+from skggbpl._parallel.shards import PerShard, Sharded, apply, gather, local, total
+from skggbpl._parallel.tasks import Tasks, runner_for
 from skggbpl._typing import Array, Factors, Rows
+
+# Regrouping takes a task for each pair of a chunk and a group.
+_MOST_GROUPS = 64
 
 
 class ChunkedData(Data[Rows]):
-    """Each product reads the chunks anew, so X is held only if the user persisted it."""
+    """Each product reads the chunks anew, so X is held only if the user persisted it.
 
-    def __init__(self, X: Any, sample_shape: tuple[int, ...], host: LocalHost) -> None:
+    The exception is `map_rows` over a mode of features, which needs all the cells of each
+    index in one place. For that, the nonzeros are regrouped once, and held.
+    """
+
+    def __init__(self, X: Any, sample_shape: tuple[int, ...], host: DaskHost) -> None:
         norms, stored, complete, dense = zip(*gather(_summary, host.chunks), strict=True)
         shape = (X.shape[0], *sample_shape)
         super().__init__(shape, float_type(X.dtype), sum(norms), sum(stored))
         self.complete, self._host = all(complete), host
         if all(dense):
             host.read = functools.partial(_read_checked, sample_shape=sample_shape)
-        ends = itertools.accumulate(filter(None, X.chunks[0]), initial=0)
-        self._ranges = list(itertools.starmap(range, itertools.pairwise(ends)))
+        elif host.is_persisted:
+            host.keep_chunks(_indexed)
+        self._ranges = _ranges([0, *itertools.accumulate(X.chunks[0])])
+        self._groups: dict[int, tuple[list[range], DaskHost]] = {}
+
+    def close(self) -> None:
+        for host in [self._host, *(host for _, host in self._groups.values())]:
+            host.close()
 
     @property
     def shards(self) -> Sharded[LocalData]:
@@ -40,8 +55,7 @@ class ChunkedData(Data[Rows]):
         return self._host.apply(_unchanged, [PerShard(self._ranges)])
 
     def scatter(self, sample_factor: Array) -> Rows:
-        parts = [sample_factor[rows.start : rows.stop] for rows in self._ranges]
-        return self._host.apply(np.copy, [PerShard(parts)])
+        return self._host.apply(np.copy, [_parts(sample_factor, self._ranges)])
 
     def _mttkrp(self, others: Factors, mode: int) -> Rows:
         return self._on_chunks(total if mode else apply, "mttkrp", others, mode)
@@ -50,6 +64,34 @@ class ChunkedData(Data[Rows]):
         if self.complete:
             return super().filled_mttkrp(factors, mode)
         return self._on_chunks(total if mode else apply, "filled_mttkrp", factors, mode)
+
+    def observed_sums(self, others: Factors, mode: int) -> Rows:
+        if self.complete:
+            return super().observed_sums(others, mode)
+        return self._on_chunks(total if mode else apply, "observed_sums", others, mode)
+
+    def map_rows(
+        self, function: Callable[..., Array], others: Factors, mode: int, *rows: Rows
+    ) -> Rows:
+        if mode == 0:
+            return apply(_of_samples, self.shards, function, others, 0, *rows)
+        groups, host = self._groups.get(mode) or self._regroup(mode)
+        if (key := ("whole", id(others[0]))) not in self._memory:
+            self._memory.keep(key, np.concatenate(gather(_unchanged, others[0])), others[:1])
+        others = [self._memory[key][0], *others[1:]]
+        parts = [_parts(r, groups) if len(r) > 1 else r for r in map(local, rows)]
+        return np.concatenate(gather(function, host.chunks, others, mode, *parts))
+
+    def _regroup(self, mode: int) -> tuple[list[range], DaskHost]:
+        """Into ranges of the mode's indices that have about equally many cells."""
+        ends = np.cumsum(total(_counts, self.shards, mode) + 1)
+        shares = np.linspace(0, ends[-1], min(len(self._ranges), _MOST_GROUPS) + 1)
+        groups = _ranges(np.searchsorted(ends, shares, side="right").tolist())
+        splits = [functools.partial(_split, rows.start, mode, groups) for rows in self._ranges]
+        shapes = [(*self.shape[:mode], len(group), *self.shape[mode + 1 :]) for group in groups]
+        joins = [functools.partial(_join, shape, mode) for shape in shapes]
+        self._groups[mode] = groups, self._host.regrouped(splits, joins)
+        return self._groups[mode]
 
     def model_squared_norm(self, factors: Factors) -> float:
         if self.complete:
@@ -71,6 +113,16 @@ class ChunkedData(Data[Rows]):
         return run(_call, method, self.shards, factors[0], factors[1:], *args)
 
 
+@contextmanager
+def opened(
+    X: Any, sample_shape: tuple[int, ...], read: Callable[[Any], LocalData]
+) -> Iterator[ChunkedData]:
+    with runner_for(X) as runner:
+        host = DaskHost(runner, Tasks.of_array(X), read)
+        with closing(ChunkedData(X, sample_shape, host)) as data:
+            yield data
+
+
 def by_samples(X: Any) -> Any:
     """X with every chunk spanning all modes but the first."""
     if any(math.isnan(size) for size in X.shape):
@@ -84,14 +136,49 @@ def by_samples(X: Any) -> Any:
     return X.rechunk((rows, *[-1] * (X.ndim - 1)))
 
 
-def open_host(X: Any, read: Callable[[Any], Any]) -> LocalHost:
-    """On the cluster that Dask would use for X, if there is one."""
-    client = getattr(get_scheduler(collections=[X]), "__self__", None)
-    if not hasattr(client, "who_has"):
-        return LocalHost(X, read)
-    from skggbpl._parallel.cluster import ClusterHost
+def _ranges(bounds: Sequence[int]) -> list[range]:
+    return [range(a, b) for a, b in itertools.pairwise(bounds) if a < b]
 
-    return ClusterHost(X, read, client)
+
+def _parts(array: Array, ranges: Sequence[range]) -> PerShard:
+    return PerShard([array[rows.start : rows.stop] for rows in ranges])
+
+
+def _indexed(chunk: LocalData) -> LocalData:
+    """With its cells arranged for every mode, so that Dask sees their whole size."""
+    ones = [local(chunk.ones(mode)) for mode in range(len(chunk.shape))]
+    for mode in range(len(ones)):
+        chunk.filled_mttkrp(ones, mode)
+    return chunk
+
+
+def _of_samples(chunk: LocalData, function: Callable[..., Array], *args: Any) -> Array:
+    return chunk.map_rows(function, *args)
+
+
+def _counts(chunk: LocalData, mode: int) -> Array:
+    return chunk.nonzero_cells.counts(mode)
+
+
+def _split(first: int, mode: int, groups: Sequence[range], chunk: LocalData) -> list[list[Array]]:
+    """For each group: the coordinates of its cells within it, and their values."""
+    cells = chunk.nonzero_cells
+    columns = [*cells.coords(), cells.values]
+    columns[0] += first
+    owners = np.repeat(np.arange(len(groups), dtype=np.uint8), [*map(len, groups)])[columns[mode]]
+    order = np.argsort(owners, kind="stable")
+    places = np.split(order, np.searchsorted(owners[order], range(1, len(groups))))
+    pieces = [[column[place] for column in columns] for place in places]
+    for piece, group in zip(pieces, groups, strict=True):
+        piece[mode] -= group.start
+    return pieces
+
+
+def _join(shape: tuple[int, ...], mode: int, *pieces: list[Array]) -> Cells:
+    *coords, values = map(np.concatenate, zip(*pieces, strict=True))
+    cells = Cells.at(shape, coords, values)
+    cells.counts(mode)  # arranges them, so that Dask sees their whole size
+    return cells
 
 
 def _read_checked(chunk: Any, sample_shape: tuple[int, ...]) -> LocalData:

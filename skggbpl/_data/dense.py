@@ -10,6 +10,7 @@ import numpy as np
 from skggbpl._data import nonzeros
 from skggbpl._data.algebra import as_matrix_factors, khatri_rao
 from skggbpl._data.base import LocalData, in_float64, same
+from skggbpl._data.cells import Cells
 from skggbpl._kernels import CACHE_LINE, aligned_empty
 from skggbpl._kernels import dense as kernels
 from skggbpl._parallel.threads import split
@@ -104,6 +105,10 @@ class DenseData(LocalData):
             return error
 
         return sum(split(of_rows, len(left), X.size * left.shape[1], even=True))
+
+    @property
+    def nonzero_cells(self) -> Cells:
+        return Cells.of_nonzeros(self._array)
 
     def largest(self) -> float:
         return float(self._array.max())

@@ -5,15 +5,18 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from skggbpl._data.algebra import as_matrix_factors, inner
-from skggbpl._data.base import LocalData, in_float64, same, without
+from skggbpl._data.algebra import as_matrix_factors, inner, without
+from skggbpl._data.base import LocalData, in_float64, same
 from skggbpl._data.cells import Cells
+from skggbpl._parallel.shards import local
 from skggbpl._typing import Array
 
 # The most entries of samples' Gram matrices that are held at once.
 _BATCH = 2**23
 # A sample counts as showing at least this share of each component's squared norm.
 _LEAST_SEEN = 1e-6
+# Of a sum over all cells, what the missing ones leave below this share is rounding.
+_ROUNDING = 1e-12
 
 
 class IncompleteData(LocalData):
@@ -42,6 +45,17 @@ class IncompleteData(LocalData):
     def n_observed(self) -> int:
         listed = self._cells.count
         return math.prod(self.shape) - listed if self._lists_missing else listed
+
+    @property
+    def nonzero_cells(self) -> Cells:
+        return self._zeroed.nonzero_cells
+
+    def observed_sums(self, others: Sequence[Array], mode: int) -> Array:
+        listed = self._cells.mttkrp(in_float64(others), mode)
+        if not self._lists_missing:
+            return listed
+        full = local(super().observed_sums(others, mode))
+        return np.maximum(full - listed, _ROUNDING * full)
 
     def largest(self) -> float:
         return self._zeroed.largest()
@@ -94,7 +108,7 @@ class IncompleteData(LocalData):
         full = self.gram(features)
         if self._lists_missing:
             np.subtract(full, grams, out=grams)
-            grams[grams <= 1e-12 * full] = 0  # rounding
+            grams[grams <= _ROUNDING * full] = 0
         # A component that a sample barely shows would otherwise get an absurd weight.
         diagonals = np.einsum("ijj->ij", grams)
         np.maximum(diagonals, _LEAST_SEEN * np.diag(full), out=diagonals)

@@ -15,8 +15,6 @@ from skggbpl._parallel.threads import split
 from skggbpl._typing import Array
 
 _BATCH = 2**16
-# Below this density, the sparse products beat BLAS.
-_SPARSE = 0.04
 
 
 def float_type(dtype: Any) -> np.dtype:
@@ -57,33 +55,32 @@ def is_sparse(X: Any) -> bool:
 
 
 def local_data(
-    X: Any, sample_shape: tuple[int, ...], allow_negative: bool, compact: bool = False
+    X: Any, sample_shape: tuple[int, ...], if_negative: str | None, sparse_below: float = 0.0
 ) -> LocalData:
     """Wrap a dense or sparse array, in which NaN marks a missing cell.
 
-    If `compact`, a dense array that is nearly all zeros is made sparse.
+    `if_negative` is the advice that goes with the error for a negative value; None allows them.
+    A dense array whose density is under `sparse_below` is made sparse.
     """
     shape = (X.shape[0], *sample_shape)
     if X.shape == shape and _is_tidy_csr(X):
         values = np.require(X.data[: X.nnz], float_type(X.dtype), ["C", "A", "W"])
-        squared_norm, n_nonzero = _checked_totals(values, allow_negative)
+        squared_norm, n_nonzero = _checked_totals(values, if_negative)
         if n_nonzero == len(values) and not math.isnan(squared_norm):
             cells = Cells(shape, X.indptr, [X.indices[: X.nnz]], values)
             return SparseData(cells, values.dtype, squared_norm)
     if is_sparse(X):
-        return _sparse_data(as_coo(X).reshape(shape), allow_negative)
+        return _sparse_data(as_coo(X).reshape(shape), if_negative)
     X = as_dense(X).reshape(shape)
-    squared_norm, n_nonzero = _checked_totals(X, allow_negative)
+    squared_norm, n_nonzero = _checked_totals(X, if_negative)
     if math.isnan(squared_norm):
         missing = np.isnan(X)
-        zeroed = local_data(np.where(missing, 0, X), sample_shape, allow_negative, compact)
+        zeroed = local_data(np.where(missing, 0, X), sample_shape, if_negative, sparse_below)
         few = bool(np.count_nonzero(missing) <= X.size / 2)
         cells = Cells.at(shape, np.nonzero(missing if few else ~missing))
         return IncompleteData(zeroed, cells, lists_missing=few)
-    if compact and n_nonzero < _SPARSE * X.size:
-        stored = np.flatnonzero(X != 0)
-        cells = Cells.at(shape, np.unravel_index(stored, shape), X.flat[stored])
-        return SparseData(cells, X.dtype, squared_norm)
+    if n_nonzero < sparse_below * X.size:
+        return SparseData(Cells.of_nonzeros(X), X.dtype, squared_norm)
     return DenseData(X, squared_norm, n_nonzero)
 
 
@@ -92,11 +89,11 @@ def _is_tidy_csr(X: Any) -> bool:
     return sparse.issparse(X) and X.format == "csr" and X.has_canonical_format
 
 
-def _sparse_data(X: sparse.coo_array, allow_negative: bool) -> LocalData:
+def _sparse_data(X: sparse.coo_array, if_negative: str | None) -> LocalData:
     missing = np.isnan(X.data)
     kept = ~missing & (X.data != 0)
     values = X.data[kept]
-    squared_norm, _ = _checked_totals(values, allow_negative)
+    squared_norm, _ = _checked_totals(values, if_negative)
     zeroed = SparseData(
         Cells.at(X.shape, [i[kept] for i in X.coords], values), X.dtype, squared_norm
     )
@@ -106,7 +103,7 @@ def _sparse_data(X: sparse.coo_array, allow_negative: bool) -> LocalData:
     return IncompleteData(zeroed, cells, lists_missing=True)
 
 
-def _checked_totals(values: Array, allow_negative: bool) -> tuple[float, int]:
+def _checked_totals(values: Array, if_negative: str | None) -> tuple[float, int]:
     """The squared norm and the nonzeros. Where the first is NaN, check again without."""
     flat = values.reshape(-1)
 
@@ -120,11 +117,8 @@ def _checked_totals(values: Array, allow_negative: bool) -> tuple[float, int]:
                     "X contains infinity. Replace it with a finite value, or with NaN "
                     "to leave that cell out."
                 )
-            if low < 0 and not allow_negative:
-                raise ValueError(
-                    f"Negative values in data: X holds {low:.3g}. Shift or clip X, or "
-                    "set allow_negative=True if they are noise around a baseline."
-                )
+            if low < 0 and if_negative:
+                raise ValueError(f"Negative values in data: X holds {low:.3g}. {if_negative}")
             wide = batch.astype(float, copy=False)
             squared_norm += float(np.vdot(wide, wide))
             n_nonzero += int(np.count_nonzero(batch != 0))

@@ -24,6 +24,10 @@ class SparseData(LocalData):
         error = self.squared_norm - 2 * overlap + self.model_squared_norm(factors)
         return max(error, 0.0)
 
+    @property
+    def nonzero_cells(self) -> Cells:
+        return self._cells
+
     def largest(self) -> float:
         return float(np.max(self._cells.values, initial=0))
 

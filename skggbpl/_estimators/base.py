@@ -19,7 +19,7 @@ from skggbpl._data.algebra import reconstruct
 from skggbpl._data.base import in_float64
 from skggbpl._data.local import as_dense, float_type, is_sparse
 from skggbpl._estimators.callbacks import CallbackSupportMixin, FitTasks, with_callbacks
-from skggbpl._estimators.containers import as_array, check_scale, is_dask, map_samples, opened
+from skggbpl._estimators.containers import Reader, as_array, check_scale, is_dask, map_samples
 from skggbpl._estimators.custom import check_given
 from skggbpl._estimators.diagnosis import warn_if_degenerate
 from skggbpl._estimators.formats import FORMAT_VERSION, migrated
@@ -29,7 +29,7 @@ from skggbpl._estimators.parameters import check_parameters
 from skggbpl._estimators.progress import with_progress_bar
 from skggbpl._factorisation.encoder import Encoding, encode
 from skggbpl._factorisation.fit import Fit, Model, factorise
-from skggbpl._factorisation.losses.frobenius import Frobenius
+from skggbpl._factorisation.losses import LOSSES
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.settings import Settings
 from skggbpl._parallel.shards import local
@@ -65,6 +65,8 @@ class SparseFactorisation(
         max_nonzeros: PerFactor[int | None] = None,
         sparsity_scope: PerFactor[str] = "factor",
         sparsity_tol: float = 0.05,
+        beta_loss: str | float = "frobenius",
+        background: bool | str = "auto",
         solver: str = "iggbpl",
         metric: PerFactor[str | Metric] = "auto",
         alpha: PerFactor[float] = 0.0,
@@ -84,6 +86,8 @@ class SparseFactorisation(
         self.max_nonzeros = max_nonzeros
         self.sparsity_scope = sparsity_scope
         self.sparsity_tol = sparsity_tol
+        self.beta_loss = beta_loss
+        self.background = background
         self.solver = solver
         self.metric = metric
         self.alpha = alpha
@@ -162,8 +166,8 @@ class SparseFactorisation(
     def score(self, X: Any, y: object = None) -> float:
         """One minus the squared relative error of the encoded X; higher is better.
 
-        It rises with the rank and the budget. To choose those, use
-        :class:`HeldOutSearch`.
+        That is the share of the null model's loss that is explained, under the loss that was
+        fitted. It rises with the rank and the budget. To choose those, use :class:`HeldOutSearch`.
 
         Parameters
         ----------
@@ -178,8 +182,7 @@ class SparseFactorisation(
             At most 1.
         """
         X, features = self._check_samples(X), in_float64(self._features)
-        with team(), opened(X, _shape_of(features), self.allow_negative) as data:
-            loss = Frobenius(data)
+        with team(), self._reader(self._encoding["loss"]).loss(X, _shape_of(features)) as loss:
             value = loss.exact_value([encode(loss, features, self._encoding), *features])
         return 1 - value / (loss.null_value or 1 / 2)
 
@@ -240,7 +243,10 @@ class SparseFactorisation(
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.input_tags.allow_nan = True
-        tags.input_tags.positive_only = not self.allow_negative
+        tags.input_tags.positive_only = not self.allow_negative or self.beta_loss not in (
+            "frobenius",
+            2,
+        )
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
@@ -254,10 +260,12 @@ class SparseFactorisation(
             shape = (array.shape[0], *self._sample_shape(array))
             rank = getattr(self, "n_components_", None) if self.warm_start else None
             rank = rank if start is None else self._rank_of(start)
-            settings, given = check_parameters(self, shape, not is_dask(array), rank), None
+            check = functools.partial(check_parameters, self, shape, not is_dask(array), rank)
+            settings, given = check(), None
             is_fixed = fixed_components is not None or fixed_modes is not None
             if factors := self._start(start, X, is_fixed, shape, settings, float_type(array.dtype)):
-                given, settings = check_given(factors, fixed_components, fixed_modes, settings)
+                given = check_given(factors, fixed_components, fixed_modes, settings.rank)
+                settings = check(given.held)
             rng = self._generator()
             tasks = FitTasks(self, X, y)
 
@@ -271,18 +279,18 @@ class SparseFactorisation(
 
             with (
                 team(_work(shape, settings.rank)),
-                opened(array, shape[1:], self.allow_negative) as data,
+                self._reader(settings.loss.name).loss(array, shape[1:]) as loss,
                 self._all_or_nothing(),
                 tasks.whole_fit(),
             ):
-                check_scale(data)
+                check_scale(loss.data)
                 validate_data(self, X, skip_check_array=True, ensure_2d=False)
                 self.n_features_in_, self._input_shape = (math.prod(shape[1:]), array.shape[1:])
                 self._labels = labels_of(X, 1)
-                fit = factorise(Frobenius(data), settings, given, rng, clock, watch)
+                fit = factorise(loss, settings, given, rng, clock, watch)
                 self._keep(fit)
                 settings.stopping.warn_if_unmet(fit.run.stop_reason, ConvergenceWarning)
-                warn_if_degenerate(data, fit, settings, given)
+                warn_if_degenerate(loss, fit, settings, given)
         return self._encode(array) if is_dask(array) else fit.model.factors[0]
 
     def _keep(self, fit: Fit) -> None:
@@ -354,6 +362,7 @@ class SparseFactorisation(
             **self._factor_attributes(codes if isinstance(codes, np.ndarray) else None, features),
             "n_components_": len(model.shares),
             "max_nonzeros_": tuple(budget.limit for budget in model.budgets),
+            "background_": bool(model.encoding["exempt"]),
             "component_shares_": model.shares,
             "reconstruction_err_": math.sqrt(2 * model.loss),
             "relative_error_": model.relative_error,
@@ -361,6 +370,9 @@ class SparseFactorisation(
             "_encoding": model.encoding,
             "_format_version": FORMAT_VERSION,
         }
+
+    def _reader(self, loss: str) -> Reader:
+        return Reader(LOSSES[loss], self.allow_negative)
 
     def _check_samples(self, X: Any) -> Any:
         check_is_fitted(self, "n_components_")
@@ -377,7 +389,8 @@ class SparseFactorisation(
 
     def _encode(self, X: Any) -> Any:
         # A lazy result must not follow later changes to the estimator.
-        function = functools.partial(_encode, self._features, self._encoding, self.allow_negative)
+        reader = self._reader(self._encoding["loss"])
+        function = functools.partial(_encode, self._features, self._encoding, reader)
         shape, dtype = (self.n_components_,), float_type(X.dtype)
         if is_dask(X):  # Dask's threads are at work already
             return map_samples(function, X, shape, dtype)
@@ -409,9 +422,9 @@ def _shape_of(features: Sequence[Array]) -> tuple[int, ...]:
     return tuple(len(factor) for factor in features)
 
 
-def _encode(features: list[Array], encoding: Encoding, allow_negative: bool, X: Any) -> Array:
-    with opened(X, _shape_of(features), allow_negative) as data:
-        return local(encode(Frobenius(data), features, encoding))
+def _encode(features: list[Array], encoding: Encoding, reader: Reader, X: Any) -> Array:
+    with reader.loss(X, _shape_of(features)) as loss:
+        return local(encode(loss, features, encoding))
 
 
 def _decode(features: list[Array], shape: tuple[int, ...], codes: Any) -> Array:

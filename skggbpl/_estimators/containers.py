@@ -4,7 +4,8 @@ import functools
 import math
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,11 @@ import numpy as np
 from skggbpl._data.base import Data
 from skggbpl._data.local import is_sparse, local_data
 from skggbpl._estimators.foreign import not_numbers, unwrapped
+from skggbpl._factorisation.losses.base import Loss
 from skggbpl._typing import Array, Rows
+
+# Below this density, the sparse products beat BLAS.
+_SPARSE = 0.04
 
 
 def is_dask(X: Any) -> bool:
@@ -100,17 +105,41 @@ def _is_numeric(frame: Any, position: int, dtype: Any) -> bool:
     return dtype.kind in "biuf" or str(dtype).startswith(("decimal", "null"))
 
 
-@contextmanager
-def opened(X: Any, sample_shape: tuple[int, ...], allow_negative: bool) -> Iterator[Data[Any]]:
-    """X as `Data`, once its values have been checked."""
-    if not is_dask(X):
-        yield local_data(X, sample_shape, allow_negative, compact=True)
-        return
-    from skggbpl._data.chunked import ChunkedData, open_host
+@dataclass(frozen=True)
+class Reader:
+    """How an estimator reads X."""
 
-    read = functools.partial(local_data, sample_shape=sample_shape, allow_negative=allow_negative)
-    with closing(open_host(X, read)) as host:
-        yield ChunkedData(X, sample_shape, host)
+    kind: type[Loss]
+    allow_negative: bool = False
+
+    @contextmanager
+    def loss(self, X: Any, sample_shape: tuple[int, ...]) -> Iterator[Loss]:
+        """The loss on X, once its values have been checked."""
+        # Only the squared loss has any use for the zeros.
+        sparse_below = math.inf if not self.kind.is_quadratic else 0.0 if is_dask(X) else _SPARSE
+        read = functools.partial(
+            local_data,
+            sample_shape=sample_shape,
+            if_negative=self._remedy,
+            sparse_below=sparse_below,
+        )
+        if not is_dask(X):
+            yield self.kind(read(X))
+            return
+        from skggbpl._data.chunked import opened
+
+        with opened(X, sample_shape, read) as data:
+            yield self.kind(data)
+
+    @property
+    def _remedy(self) -> str | None:
+        if not self.kind.is_quadratic:
+            return "The Kullback-Leibler loss takes none. Clip X, or use beta_loss='frobenius'."
+        if not self.allow_negative:
+            return (
+                "Shift or clip X, or set allow_negative=True if they are noise around a baseline."
+            )
+        return None
 
 
 def check_scale(data: Data[Rows]) -> None:

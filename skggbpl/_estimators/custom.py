@@ -1,15 +1,13 @@
 """Checks a start that the user gives, and the parts of it to hold fixed."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from skggbpl._estimators.foreign import unwrapped
 from skggbpl._factorisation.losses.base import Held
-from skggbpl._factorisation.settings import Given, Settings
-from skggbpl._solver.metrics import MatrixMetric
+from skggbpl._factorisation.settings import Given
 from skggbpl._typing import Array
 
 
@@ -33,13 +31,11 @@ def length_along(axis: int, factor: Any) -> int | None:
 
 
 def check_given(
-    factors: Sequence[Array | None], fixed_components: Any, fixed_modes: Any, settings: Settings
-) -> tuple[Given, Settings]:
-    """A factor that is wholly fixed loses its budget."""
-    budgets, automatic = list(settings.budgets), list(settings.automatic)
+    factors: Sequence[Array | None], fixed_components: Any, fixed_modes: Any, rank: int
+) -> Given:
     if isinstance(fixed_components, str) and fixed_components == "all":
-        fixed_components = range(settings.rank)
-    components = _mask("fixed_components", fixed_components, settings.rank)
+        fixed_components = range(rank)
+    components = _mask("fixed_components", fixed_components, rank)
     modes = _mask("fixed_modes", fixed_modes, len(factors))
     if modes[0]:
         raise ValueError(
@@ -56,22 +52,7 @@ def check_given(
                 f"Factor {mode} has fixed columns, so the custom start must include it."
             )
         held[mode] = Held(columns, factor * columns)
-        if columns.all():
-            budgets[mode], automatic = budgets[mode].lifted(), [m for m in automatic if m != mode]
-        budget = budgets[mode]
-        if not budget.holds(held[mode].values):
-            raise ValueError(
-                f"The fixed columns of factor {mode} have "
-                f"{budget.usage(held[mode].values)} nonzeros where the budget allows "
-                f"{budget.limit}. Raise sparsity or max_nonzeros for that factor; a "
-                "sparsity of None lifts its limit."
-            )
-        if isinstance(settings.metrics[mode], MatrixMetric) and not columns.all():
-            raise ValueError(
-                "A MatrixMetric couples the components, so it has no exact step with "
-                "fixed_components. Use a DiagonalMetric."
-            )
-    return Given(factors, held), replace(settings, budgets=budgets, automatic=automatic)
+    return Given(factors, held)
 
 
 def _mask(name: str, indices: Any, size: int) -> Array:

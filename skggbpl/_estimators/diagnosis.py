@@ -1,6 +1,7 @@
 """Tells the user when a fit is of little use to them, why, and what to change."""
 
 import math
+import operator
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -11,6 +12,8 @@ from skggbpl._data.base import Data, LocalData
 from skggbpl._data.incomplete import IncompleteData
 from skggbpl._data.nonzeros import count_all
 from skggbpl._factorisation.fit import Fit
+from skggbpl._factorisation.losses.base import Loss
+from skggbpl._factorisation.losses.kullback_leibler import KullbackLeibler
 from skggbpl._factorisation.settings import Given, Settings
 from skggbpl._parallel.shards import gather, total
 from skggbpl._typing import Array, Rows
@@ -19,17 +22,19 @@ from skggbpl._typing import Array, Rows
 _MANY = 0.1
 # A fill above this many times the largest observed value is not believable.
 _WILD = 2.0
+# Uncovered, this share of the counts makes up about a twentieth of the divergence on text.
+_UNCOVERED = 0.005
 
 
 class DegenerateFitWarning(UserWarning):
-    """A fit left components empty or samples with no code, or fills missing cells wildly."""
+    """A fit has empty components, uncovered samples or counts, or wild fills of missing cells."""
 
 
-def warn_if_degenerate(data: Data[Rows], fit: Fit, settings: Settings, given: Given | None) -> None:
-    if not data.squared_norm:
+def warn_if_degenerate(loss: Loss, fit: Fit, settings: Settings, given: Given | None) -> None:
+    if not loss.data.squared_norm:
         warn("X has no nonzero value, so the model is empty. Check X.", DegenerateFitWarning)
         return
-    diagnosis = _Diagnosis(data, fit, settings, given)
+    diagnosis = _Diagnosis(loss, fit, settings, given)
     if message := " ".join(diagnosis.findings()):
         head, loosen, rest = message.partition(diagnosis.loosen)
         rest = rest.replace(diagnosis.loosen, "loosen the budget likewise")
@@ -38,7 +43,7 @@ def warn_if_degenerate(data: Data[Rows], fit: Fit, settings: Settings, given: Gi
 
 @dataclass
 class _Diagnosis:
-    data: Data[Rows]
+    loss: Loss
     fit: Fit
     settings: Settings
     given: Given | None
@@ -48,14 +53,19 @@ class _Diagnosis:
         model, rank = self.fit.model, self.settings.rank
         if ties := self._identical_samples():
             yield ties
-        elif model.relative_error > 1 - 1e-6 and not self._is_priced:
+        elif self._is_empty and not self._is_priced:
             yield f"The model is empty: its {rank} components explain nothing of X. {self._gaps()}"
         else:
             # Components that the user fixed may well go unused.
             if empty := np.count_nonzero((model.shares == 0) & ~self._fixed):
                 yield f"{empty} of {rank} components are empty. {self._empties()}"
             yield from self._uncoded_samples()
+            yield from self._uncovered_counts()
             yield from self._wild_fills()
+
+    @property
+    def data(self) -> Data[Rows]:
+        return self.loss.data
 
     @property
     def _fixed(self) -> Array:
@@ -64,6 +74,11 @@ class _Diagnosis:
         if len(held) < len(self.data.shape) - 1:
             return np.zeros(self.settings.rank, bool)
         return np.logical_and.reduce([each.columns for each in held])
+
+    @property
+    def _is_empty(self) -> bool:
+        model = self.fit.model
+        return model.relative_error > 1 - 1e-6 if self.loss.is_quadratic else not model.shares.any()
 
     @property
     def _is_priced(self) -> bool:
@@ -86,7 +101,7 @@ class _Diagnosis:
         """A cutoff cannot part them, so the encoder may have to leave much of a budget unused."""
         model, state = self.fit.model, self.fit.run.state
         lost = model.objective - state.objective
-        if not self._is_priced or lost < 0.02 * state.objective + 1e-4 * self.data.squared_norm:
+        if not self._is_priced or lost < 0.02 * state.objective + 2e-4 * self.loss.null_value:
             return None
         if total(count_all, model.factors[0]) > 0.95 * total(count_all, state.blocks[0]):
             return None
@@ -122,7 +137,7 @@ class _Diagnosis:
         if not (empty := total(_count_uncoded, codes, 1.0)):
             return
         # A sample with nothing in it has no better code than 0.
-        ones = [np.ones((n, 1), self.data.dtype) for n in self.data.shape[1:]]
+        ones = [self.data.ones(mode) for mode in range(1, len(self.data.shape))]
         uncoded = total(_count_uncoded, codes, self.data.mttkrp(ones, 0))
         finding = f"{uncoded} of {n_samples} samples have an all-zero code"
         if uncoded and budget.room < n_samples - empty + uncoded:
@@ -141,6 +156,23 @@ class _Diagnosis:
         remedies = self._settings_to_change() + [self.loosen] * (by_column or self._binds(1))
         return f"To cover them, {'; or '.join([*remedies, 'raise n_components'])}."
 
+    def _uncovered_counts(self) -> Iterator[str]:
+        if not isinstance(self.loss, KullbackLeibler):
+            return
+        model = self.fit.model
+        if (share := self.loss.uncovered(model.factors)) <= _UNCOVERED:
+            return
+        if self._fixed.all():
+            remedy = "add a component that is not fixed, or one that is nonzero everywhere"
+        elif self.given and any(held.columns[0] for held in self.given.held.values()):
+            remedy = "set background=True, and let the first component be one that is not fixed"
+        else:
+            remedy = f"set background=True; or {self.loosen}"
+        yield (
+            f"{share:.1%} of the counts in X lie where the model is 0. They cost as much as the "
+            f"loss allows, and so distort the fit. To cover them, {remedy}."
+        )
+
     def _wild_fills(self) -> Iterator[str]:
         if self.data.complete:
             return
@@ -150,12 +182,13 @@ class _Diagnosis:
         if filled > _WILD * observed > 0:
             # Half the relative error times the curvature of a row, were all components alike.
             n_cells, order = math.prod(self.data.shape), len(self.data.shape)
-            seen = total(_count_observed, self.data.shards) / n_cells
+            seen = total(operator.attrgetter("n_observed"), self.data.shards) / n_cells
             curvature = seen * (self.data.squared_norm / seen / self.settings.rank) ** (
                 1 - 1 / order
             )
             alpha = max(
-                max(model.relative_error, 0.01) / 2 * curvature, 3 * max(self.settings.alphas)
+                max(model.relative_error, 0.01) / 2 * curvature * self.loss.weight,
+                3 * max(self.settings.alphas),
             )
             yield (
                 f"Missing cells are filled with values up to {filled:.3g}, though the largest "
@@ -176,7 +209,3 @@ def _count_repeats(fingerprints: Array) -> int:
 def _peaks(data: LocalData, codes: Array, features: list[Array]) -> tuple[float, float]:
     filled = data.largest_fill([codes, *features]) if isinstance(data, IncompleteData) else 0.0
     return data.largest(), filled
-
-
-def _count_observed(data: LocalData) -> int:
-    return data.n_observed if isinstance(data, IncompleteData) else math.prod(data.shape)

@@ -22,6 +22,14 @@ _PARAMETERS = """\
     sparsity_tol : float, default=0.05
         How far above the error of a fit without them the budgets on "auto" may take the
         error, as a fraction of it. A relative error below 0.001 counts as 0.001.
+    beta_loss : {"frobenius", "kullback-leibler"}, default="frobenius"
+        The loss: half the squared error or, for counts, the sum of
+        ``x * log(x / m) - x + m``, where m is the model plus ``1e-10 * x``. As in
+        scikit-learn, 2 and 1 mean the same. The second needs the metric "coordinate".
+    background : bool or "auto", default="auto"
+        If True, the first of the `n_components` stands outside all budgets, which cover the
+        others. It takes up a shared baseline, or the counts that sparse components leave.
+        "auto" is True only under Kullback-Leibler with a budget on a factor of features.
     solver : {"iggbpl", "ggbpl", "palm"}, default="iggbpl"
         "iggbpl" takes any metric and has safeguarded inertia; "ggbpl" has no inertia;
         "palm" has none and is Euclidean.
@@ -33,8 +41,8 @@ _PARAMETERS = """\
         The ridge weight, not scaled by the size of X. At 0, the fit of ``c * X`` is
         that of X, rescaled. A ridge on only some factors merely shifts scale to the others.
     init : str or None, default="auto"
-        The start. "auto" is "nndsvd" for a matrix, and random for a tensor or a restart,
-        followed by a warm-up that closes the budgets in. Up to rank 30, that then races a
+        The start. "auto" is "nndsvd" for a matrix; and random for a tensor, a restart or
+        Kullback-Leibler. A warm-up closes the budgets in. Up to rank 30, "nndsvd" then races a
         start from a matrix's purest samples. Neither is counted in `max_iter`.
         None is "auto". "uniform" is the paper's, scaled to X if `alpha` is 0. "random",
         "nndsvd", "nndsvda" and "nndsvdar" follow scikit-learn's, with no warm-up.
@@ -54,7 +62,7 @@ _PARAMETERS = """\
         A step is ``1 / gamma`` of the longest that its metric allows. Above 1.
     allow_negative : bool, default=False
         Accept negative entries in X, such as noise around a baseline. The factors stay
-        nonnegative.
+        nonnegative. Under Kullback-Leibler they are an error all the same.
     warm_start : bool, default=False
         Start the next fit from the fitted components.
     random_state : int, RandomState or None, default=None
@@ -65,8 +73,12 @@ _PARAMETERS = """\
 _ATTRIBUTES = """\
     component_shares_ : ndarray of shape (n_components,)
         Each component's share of the fit: its inner product with the whole model, over
-        the model's squared norm. The shares sum to 1; an empty component has 0.
-        Unless the start was given, the components are sorted by share, the largest first.
+        the model's squared norm; or under Kullback-Leibler, its share of the model's counts.
+        The shares sum to 1; an empty component has 0.
+        Unless the start was given, the components are sorted by share, the largest first;
+        but a background stays first.
+    background_ : bool
+        Whether the first component stands outside the budgets.
     component_stability_ : ndarray of shape (n_components,)
         Only with ``n_init > 1``. Each component's mean cosine with its match in the other
         starts: near 1 if it recurs. NaN if only one start ran.
@@ -79,12 +91,13 @@ _ATTRIBUTES = """\
     n_components_ : int
         The rank.
     reconstruction_err_ : float
-        The Frobenius norm of the residual over the observed cells. This and the next
-        two are for the codes that `fit_transform` returns.
+        ``sqrt(2 * loss)`` over the observed cells, as in scikit-learn: by default, the norm of
+        the residual. This and the next two are for the codes that `fit_transform` returns.
     relative_error_ : float
-        ``reconstruction_err_`` over the norm of X.
+        ``reconstruction_err_`` over that of a null model. Under the Frobenius loss that model is
+        0, which gives the norm of X. Under Kullback-Leibler it has the mean of X in every cell.
     objective_ : float
-        Half the squared error, plus the ridge.
+        The loss, plus the ridge.
     n_iter_ : int
         The iterations from the winning start.
     stop_reason_ : {"tol", "max_iter", "t_max", "callback"}

@@ -27,10 +27,15 @@ def _from_2(state: State) -> None:
     state["_labels"] = None if names is None else names.tolist()
 
 
+def _from_3(state: State) -> None:
+    state["_encoding"] = {**state["_encoding"], "loss": "frobenius", "exempt": 0}
+    state["background_"] = False
+
+
 # Each takes a fitted model's state to the next format.
-_MIGRATIONS: list[Callable[[State], None]] = [_from_1, _from_2]
+_MIGRATIONS: list[Callable[[State], None]] = [_from_1, _from_2, _from_3]
 # The parameters that came after format 1, with their defaults.
-_ADDED = {"sparsity_tol": 0.05}
+_ADDED: State = {"sparsity_tol": 0.05, "beta_loss": "frobenius", "background": "auto"}
 
 FORMAT_VERSION = len(_MIGRATIONS) + 1
 

@@ -14,7 +14,6 @@ _INSTEAD = {
     "alpha_W": _PENALTY,
     "alpha_H": _PENALTY,
     "l1_ratio": _PENALTY,
-    "beta_loss": "The loss is always the Frobenius norm, so leave it out.",
     "shuffle": "Components are always updated in order, so leave it out; n_init varies the start.",
 }
 

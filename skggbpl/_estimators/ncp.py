@@ -29,6 +29,7 @@ class SparseNCP(SparseFactorisation):
 
         |X - [[A_1, ..., A_N]]|**2 / 2 + sum(alpha_n * |A_n|**2 / 2)
 
+    For counts, `beta_loss` swaps the first term for the Kullback-Leibler divergence.
     The first mode holds the samples, and `transform` gives its factor.
 
     Parameters
@@ -69,6 +70,8 @@ class SparseNCP(SparseFactorisation):
         max_nonzeros: PerFactor[int | None] = None,
         sparsity_scope: PerFactor[str] = "factor",
         sparsity_tol: float = 0.05,
+        beta_loss: str | float = "frobenius",
+        background: bool | str = "auto",
         solver: str = "iggbpl",
         metric: PerFactor[str | Metric] = "auto",
         alpha: PerFactor[float] = 0.0,
@@ -90,6 +93,8 @@ class SparseNCP(SparseFactorisation):
             max_nonzeros=max_nonzeros,
             sparsity_scope=sparsity_scope,
             sparsity_tol=sparsity_tol,
+            beta_loss=beta_loss,
+            background=background,
             solver=solver,
             metric=metric,
             alpha=alpha,

@@ -20,6 +20,7 @@ class SparseNMF(SparseFactorisation):
 
         |X - W @ H|**2 / 2 + alpha_W * |W|**2 / 2 + alpha_H * |H|**2 / 2
 
+    For counts, `beta_loss` swaps the first term for the Kullback-Leibler divergence.
     `transform` gives W, and ``components_`` is H.
 
     Parameters

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
@@ -11,8 +12,10 @@ from typing import Any
 import numpy as np
 
 from skggbpl._checks import check_flag, check_number, check_option, one_each
-from skggbpl._factorisation.budgets.budget import SCOPES, Budget, group_size
+from skggbpl._factorisation.budgets.budget import SCOPES, Budget
 from skggbpl._factorisation.fit import METRICS
+from skggbpl._factorisation.losses import LOSSES
+from skggbpl._factorisation.losses.base import Held, Loss
 from skggbpl._factorisation.settings import Settings
 from skggbpl._factorisation.steps import coordinate
 from skggbpl._solver.driver import SOLVERS, WINDOW, Stopping
@@ -25,7 +28,11 @@ _FACTOR_COPIES, _GRAM_COPIES = 8, 10
 
 
 def check_parameters(
-    estimator: Any, shape: tuple[int, ...], in_memory: bool, rank_of_start: int | None = None
+    estimator: Any,
+    shape: tuple[int, ...],
+    in_memory: bool,
+    rank_of_start: int | None = None,
+    held: Mapping[int, Held] | None = None,
 ) -> Settings:
     def per_factor(name: str) -> list[Any]:
         return one_each(name, getattr(estimator, name), len(shape), "factors")
@@ -50,16 +57,32 @@ def check_parameters(
     limits = list(
         zip(*map(per_factor, ["sparsity", "max_nonzeros", "sparsity_scope"]), strict=True)
     )
-    budgets = [_budget((n, rank), *limit) for n, limit in zip(shape, limits, strict=True)]
-    automatic = [
-        m for m, (sparsity, count, _) in enumerate(limits) if _is_auto(sparsity) and count is None
-    ]
-    limited = [m in automatic or not budget.is_void for m, budget in enumerate(budgets)]
+    held, loss = held or {}, _loss(estimator.beta_loss)
+    budgets = [_budget((n, rank), 0, *limit) for n, limit in zip(shape, limits, strict=True)]
+    # A factor that is wholly fixed has no budget.
+    learnt = [m for m in range(len(shape)) if m not in held or not held[m].columns.all()]
+    automatic = [m for m in learnt if _is_auto(limits[m][0]) and limits[m][1] is None]
+    limited = [m in automatic or (m in learnt and not b.is_void) for m, b in enumerate(budgets)]
+    if _has_background(estimator.background, not loss.is_quadratic and any(limited[1:])):
+        if rank > 1:
+            budgets = [_budget(b.shape, 1, *each) for b, each in zip(budgets, limits, strict=True)]
+        else:  # the background is all there is
+            learnt = automatic = []
+    budgets = [b if m in learnt else b.lifted() for m, b in enumerate(budgets)]
     metrics = _metrics(per_factor("metric"), estimator.solver, limited, in_memory)
+    if not loss.is_quadratic and "coordinate" not in metrics:
+        raise ValueError(
+            "The Kullback-Leibler loss has no bound on its curvature, which solver='palm' and "
+            "every metric but 'coordinate' need. Leave solver and metric at their defaults; "
+            "solver='ggbpl' turns inertia off."
+        )
+    for mode, fixed in held.items():
+        _check_held(mode, fixed, budgets[mode], metrics[mode])
     # The paper's projection knows no such rule.
     budgets[0] = replace(budgets[0], covers="coordinate" in metrics)
     window = coordinate.WINDOW if "coordinate" in metrics else WINDOW
     return Settings(
+        loss=loss,
         budgets=budgets,
         alphas=[float(alpha) for alpha in per_factor("alpha")],
         metrics=metrics,
@@ -77,6 +100,19 @@ def _is_auto(value: Any) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
+def _loss(beta_loss: Any) -> type[Loss]:
+    if isinstance(beta_loss, Real) and not isinstance(beta_loss, bool):
+        beta_loss = {2.0: "frobenius", 1.0: "kullback-leibler"}.get(float(beta_loss), beta_loss)
+    check_option("beta_loss", beta_loss, LOSSES, ", or 2 or 1, which mean the same")
+    return LOSSES[beta_loss]
+
+
+def _has_background(background: Any, is_needed: bool) -> bool:
+    if not (_is_auto(background) or isinstance(background, bool | np.bool_)):
+        raise ValueError(f"background must be True, False or 'auto'; got {background!r}.")
+    return is_needed if _is_auto(background) else bool(background)
+
+
 def _rank(n_components: Any, n_features: int, rank_of_start: int | None) -> int:
     if n_components is None or _is_auto(n_components):
         return (rank_of_start if n_components else None) or n_features
@@ -90,7 +126,7 @@ def _rank(n_components: Any, n_features: int, rank_of_start: int | None) -> int:
     return int(n_components)
 
 
-def _budget(shape: tuple[int, int], sparsity: Any, count: Any, scope: Any) -> Budget:
+def _budget(shape: tuple[int, int], exempt: int, sparsity: Any, count: Any, scope: Any) -> Budget:
     check_option("sparsity_scope", scope, SCOPES)
     if _is_auto(sparsity):
         sparsity = None
@@ -99,7 +135,8 @@ def _budget(shape: tuple[int, int], sparsity: Any, count: Any, scope: Any) -> Bu
         if isinstance(sparsity, Real) and float(sparsity) > 1:
             hint += " To give a count, use max_nonzeros."
         check_number("sparsity", sparsity, above=0, at_most=1, hint=hint)
-    size = group_size(scope, shape)
+    budget = Budget(scope, 0, shape, exempt=exempt)
+    size = budget.group_size
     if count is not None:
         hint = " To give a fraction, use sparsity."
         check_number("max_nonzeros", count, at_least=1, integer=True, hint=hint)
@@ -108,7 +145,7 @@ def _budget(shape: tuple[int, int], sparsity: Any, count: Any, scope: Any) -> Bu
         # makes up for rounding in the product: 0.29 * 100 is 28.999999999999996.
         fraction = float(str(sparsity) if isinstance(sparsity, np.floating) else sparsity or 1)
         count = max(math.floor(fraction * size * (1 + 1e-15)), 1)
-    return Budget(scope, min(int(count), size), shape)
+    return replace(budget, limit=min(int(count), size))
 
 
 def _metrics(
@@ -138,6 +175,20 @@ def _metrics(
                 "give the metric by name."
             )
     return metrics
+
+
+def _check_held(mode: int, held: Held, budget: Budget, metric: str | Metric) -> None:
+    if not budget.holds(held.values):
+        raise ValueError(
+            f"The fixed columns of factor {mode} have {budget.usage(held.values)} nonzeros where "
+            f"the budget allows {budget.limit}. Raise sparsity or max_nonzeros for that factor; a "
+            "sparsity of None lifts its limit."
+        )
+    if isinstance(metric, MatrixMetric) and not held.columns.all():
+        raise ValueError(
+            "A MatrixMetric couples the components, so it has no exact step with "
+            "fixed_components. Use a DiagonalMetric."
+        )
 
 
 def _check_memory(rank: int, n_rows: int) -> None:

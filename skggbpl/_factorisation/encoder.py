@@ -1,6 +1,6 @@
 """Codes for samples, each found on its own. `budgets.prices` defines the terms.
 
-A sample starts from its nonnegative least-squares code. In each round it widens its
+A sample starts from its best code with no budget. In each round it widens its
 support, by a few entries or by a search, and sheds the entries whose worth is below the
 round's cutoff. `fit` sets that cutoff to about the lowest at which the training samples
 meet the budget together, and keeps the rounds that lowered their objective. From then
@@ -27,6 +27,8 @@ from skggbpl._typing import Array, Rows
 # At most this many plain rounds, and this many that search. Where each component has a
 # price, these must settle against each other too.
 _ROUNDS = {"factor": (4, 2), "component": (12, 24)}
+# Each search widens the margin by this share, so that a near miss does not cost them all.
+_GIVING_UP = 0.1
 # Breakpoints closer than this may differ by rounding alone, and count as one.
 _SAME = 1 + 1e-8
 # How far a sample's worths are nudged, so that different samples do not tie.
@@ -50,10 +52,12 @@ class Round(TypedDict):
 class Encoding(TypedDict):
     """All that encoding needs besides the factors. Models store it: keep it plain.
 
-    A sample's size is what its least-squares code explains. Ties go by the components'
+    A sample's size is what its code with no budget explains. Ties go by the components'
     positions, which were `positions` before they were sorted.
     """
 
+    loss: str
+    exempt: int
     alpha: float
     max_per_sample: int
     rounds: list[Round]
@@ -71,7 +75,7 @@ class Rival(NamedTuple):
 
 def encode(loss: Loss, features: Sequence[Array], encoding: Encoding) -> Rows:
     unsorted = [reordered(factor, np.argsort(encoding["positions"])) for factor in features]
-    samples = _Samples(loss, unsorted, encoding["alpha"])
+    samples = _Samples(loss, unsorted, encoding["alpha"], encoding["exempt"])
     codes = samples.enlarge(samples.rows.minimise(), encoding)
     for round_ in encoding["rounds"]:
         worth, _ = samples.appraise(codes, round_["search"], round_["prices"])
@@ -84,8 +88,10 @@ def calibrate(
     loss: Loss, features: Sequence[Array], alpha: float, budget: Budget, rival: Rival | None = None
 ) -> tuple[Rows, Encoding]:
     """The codes of X, and the encoding with which `encode` gives them."""
-    samples = _Samples(loss, features, alpha)
+    samples = _Samples(loss, features, alpha, budget.exempt)
     encoding = Encoding(
+        loss=loss.name,
+        exempt=budget.exempt,
         alpha=alpha,
         max_per_sample=budget.limit if budget.scope == "item" else samples.rank,
         rounds=[],
@@ -95,15 +101,16 @@ def calibrate(
     )
     codes = samples.rows.minimise()
     if budget.scope != "item" and not budget.holds(codes):
-        goal = samples.rows.value(rival.codes) + rival.margin if rival else -math.inf
-        least_squares = codes
+        margin = rival.margin if rival else 0.0
+        goal = samples.rows.value(rival.codes) + margin if rival else -math.inf
+        unlimited = codes
         least, fence, encoding["typical_size"] = samples.size_range(codes)
         for size in [fence, least] if fence > least else [least]:
             encoding["least_size"] = size
-            codes = samples.enlarge(least_squares, encoding)
-            codes, encoding["rounds"] = _choose_rounds(samples, codes, budget, goal)
+            codes = samples.enlarge(unlimited, encoding)
+            codes, encoding["rounds"] = _choose_rounds(samples, codes, budget, goal, margin)
             # Strays that are mere noise may have taken entries which others need.
-            if not rival or samples.value(codes) <= goal + _STRAY_MARGINS * rival.margin:
+            if not rival or samples.value(codes) <= goal + _STRAY_MARGINS * margin:
                 break
     return samples.finish(codes, encoding["max_per_sample"]), encoding
 
@@ -113,7 +120,7 @@ def reordered(factor: Array, order: Array) -> Array:
 
 
 def _choose_rounds(
-    samples: "_Samples", codes: Rows, budget: Budget, goal: float
+    samples: "_Samples", codes: Rows, budget: Budget, goal: float, margin: float
 ) -> tuple[Rows, list[Round]]:
     rounds, record = [], math.inf
     prices, stride, last_sign = np.zeros(samples.rank), np.array(0.1), np.array(0)
@@ -132,6 +139,7 @@ def _choose_rounds(
         if record <= goal:
             break
         if search:
+            goal += margin * _GIVING_UP
             # Raise the price of what is wanted too often. Strides grow until they overshoot.
             sign = np.sign(budget.counts(wanted) - budget.limit)
             stride = np.minimum(stride * np.choose(sign * last_sign + 1, [0.5, 1, 1.3]), 0.5)
@@ -144,14 +152,14 @@ def _choose_rounds(
 class _Samples:
     """The stages of encoding, for the samples of X."""
 
-    def __init__(self, loss: Loss, features: Sequence[Array], alpha: float) -> None:
-        self._data, self.rank = loss.data, features[0].shape[1]
-        self.rows = self._true_rows = loss.sample_rows(features, alpha)
+    def __init__(self, loss: Loss, features: Sequence[Array], alpha: float, exempt: int) -> None:
+        self._data, self.rank, self._exempt = loss.data, features[0].shape[1], exempt
+        self.rows = self._true_rows = loss.sample_rows(features, alpha, exempt)
         self._scales: Rows | float = 1.0
 
     def size_range(self, codes: Rows) -> tuple[float, float, float]:
         """Just below the least size; the size below which a sample is a stray; the median."""
-        groups = apply(_positive, apply(_sizes, codes, self.rows.target))
+        groups = apply(_positive, self.rows.sizes(codes))
         last = total(_length, groups) - 1
         least, low, median = (
             float(selection.cutoffs(groups, int((1 - share) * last))[0])
@@ -163,7 +171,7 @@ class _Samples:
         """Go on with the small samples at the typical size, until `finish`."""
         if not encoding["least_size"]:
             return codes
-        sizes = apply(_sizes, codes, self._true_rows.target)
+        sizes = self._true_rows.sizes(codes)
         self._scales = apply(_scales, sizes, encoding["least_size"], encoding["typical_size"])
         self.rows = self._true_rows.scaled(self._scales)
         return apply(np.multiply, codes, self._scales)
@@ -177,22 +185,19 @@ class _Samples:
         return apply(_nudged, worth, self.rows.target), codes
 
     def shed(self, worth: Rows, cutoffs: Array) -> Rows:
-        return self.rows.solve(apply(_worth_more, worth, cutoffs), overwrite=True)
+        return self.rows.solve(apply(_worth_more, worth, cutoffs))
 
     def value(self, codes: Rows) -> float:
         return self._true_rows.value(apply(np.divide, codes, self._scales))
 
     def finish(self, codes: Rows, max_per_sample: int) -> Rows:
-        budget = Budget("item", max_per_sample, (self._data.shape[0], self.rank))
+        shape = self._data.shape[0], self.rank
+        budget = Budget("item", max_per_sample, shape, exempt=self._exempt)
         free = np.zeros(self.rank)
         if not budget.holds(codes):  # a code that is within the limit stays as it is
             worth = self.rows.appraise(codes, 0, free)
             codes = self.rows.search(budget.cut(worth)[0], free, budget.limit)
         return apply(np.asarray, apply(np.divide, codes, self._scales), self._data.dtype)
-
-
-def _sizes(codes: Array, target: Array) -> Array:
-    return np.einsum("ij,ij->i", codes, target)
 
 
 def _positive(sizes: Array) -> list[Array]:

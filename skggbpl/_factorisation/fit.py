@@ -116,9 +116,10 @@ def close(problem: CPProblem, settings: Settings, state: State, sort: bool) -> M
     )
     factors = [codes, *features]
     value, ridge = loss.exact_value(factors), problem.ridge(factors)
-    overlaps = problem.data.gram(factors).sum(axis=1)
+    parts = loss.contributions(factors)
     if sort:
-        encoding["positions"] = np.argsort(-overlaps, kind="stable")
+        first = encoding["exempt"]
+        encoding["positions"][first:] = first + np.argsort(-parts[first:], kind="stable")
     return Model(
         factors=[apply(encoder.reordered, factor, encoding["positions"]) for factor in factors],
         encoding=encoding,
@@ -126,7 +127,7 @@ def close(problem: CPProblem, settings: Settings, state: State, sort: bool) -> M
         loss=value,
         relative_error=problem.relative_error(value),
         objective=value + ridge,
-        shares=overlaps[encoding["positions"]] / (overlaps.sum() or 1),
+        shares=parts[encoding["positions"]] / (parts.sum() or 1),
     )
 
 

@@ -98,7 +98,7 @@ class FactorBlock:
         problem, mode, factors = self._problem, self.index, list(self.blocks)
         held = problem.held.get(mode)
         factors[mode] = local(point) + held.values if held else point
-        return problem.loss.rows(factors, mode, problem.alphas[mode], held)
+        return problem.loss.rows(factors, mode, problem.alphas[mode], self.term.exempt, held)
 
     def quadratic(self, point: Rows) -> QuadraticRows:
         """For the paper's metrics and the public ones, which need a constant Hessian."""

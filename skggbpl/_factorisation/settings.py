@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from skggbpl._factorisation.budgets.budget import Budget
-from skggbpl._factorisation.losses.base import Held
+from skggbpl._factorisation.losses.base import Held, Loss
 from skggbpl._solver.driver import Stopping
 from skggbpl._solver.metrics import Metric
 from skggbpl._typing import Array
@@ -14,6 +14,7 @@ from skggbpl._typing import Array
 class Settings:
     """Checked parameters, with one entry a mode in each list."""
 
+    loss: type[Loss]
     budgets: list[Budget]
     alphas: list[float]
     metrics: list[str | Metric]

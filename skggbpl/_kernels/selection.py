@@ -27,25 +27,30 @@ def list_by_column(values: Array, by_row: Array, cursors: Array, rows: Array, ou
 
 
 @kernel
-def cut(values: Array, scores: Array, starts: Array, rows: Array, cutoffs: Array) -> None:
-    """Zero the values whose scores, listed by column, are not above that column's cutoff."""
+def cut(
+    values: Array, first: int, scores: Array, starts: Array, rows: Array, cutoffs: Array
+) -> None:
+    """From column `first` on, zero the values whose scores are not above the column's cutoff."""
     short_loops()
-    for j in range(len(cutoffs)):
+    for j in range(first, len(cutoffs)):
         for p in range(unsigned(starts[j]), unsigned(starts[j + 1] - 1)):
             if scores[p] <= cutoffs[j]:
                 values[rows[p], j] = 0
 
 
 @kernel
-def cut_rows(values: Array, weights: Array, limits: Array, columns: Array, scores: Array) -> None:
+def cut_rows(
+    values: Array, first: int, weights: Array, limits: Array, columns: Array, scores: Array
+) -> None:
     """Zero all but the `limits[i]` values of row i that score highest. Ties go in order.
 
-    A value is its own score or, given `weights`, its weighted square is.
+    A value is its own score or, given `weights`, its weighted square is. Columns before
+    `first` are left alone.
     """
     short_loops()
     for i in range(values.shape[0]):
         size = 0
-        for j in range(values.shape[1]):
+        for j in range(first, values.shape[1]):
             columns[unsigned(size)], scores[unsigned(size)] = j, values[i, j]
             size += values[i, j] > 0
         for s in range(size if len(weights) else 0):

@@ -1,7 +1,8 @@
 """Stepwise regression: the support of each row a that minimises a H a / 2 - a . target.
 
 `hessians` holds one matrix for each row, or one for all. `spare` is scratch: three rows
-or, for a search, a row for each component more. `rows` are changed in place. Stored models
+or, for a search, a row for each component more. `rows` are changed in place. The first
+`exempt` entries are the background, which has no worth and counts towards no size. Stored models
 encode through these kernels, so their choices, ties included, must stay as they are.
 """
 
@@ -88,14 +89,14 @@ def _best_newcomer(tableau: Tableau, target: Array, floors: Array) -> int:
 
 
 @routine
-def _cheapest(tableau: Tableau, weights: Array) -> tuple[int, float]:
+def _cheapest(tableau: Tableau, weights: Array, exempt: int) -> tuple[int, float]:
     """The position of the member that costs least to drop, for its weight; and that price."""
     short_loops()
     cheapest, record = 0, np.inf
     for s in range(tableau.n[MEMBERS]):
         value, diagonal = tableau.value[tableau.slots[s]], tableau.diagonal[tableau.slots[s]]
         price = -value * value / (2 * diagonal * weights[tableau.order[s]])
-        if price * _CLEARLY < record:
+        if (price * _CLEARLY < record) & (tableau.order[s] >= exempt):
             cheapest, record = s, price
     return cheapest, record
 
@@ -137,6 +138,7 @@ def solve(
     rows: Array,
     target: Array,
     hessians: Array,
+    exempt: int,
     entries: int,
     outsiders: int,
     floors: Array,
@@ -195,9 +197,9 @@ def solve(
 
         full, total = n[MEMBERS], 0.0
         spare[0, full] = spare[1, full] = 0.0
-        while n[MEMBERS] > min_size:
-            cheapest, price = _cheapest(tableau, weights)
-            if price > ceiling:
+        while n[MEMBERS] > min_size + (exempt if min_size else 0):
+            cheapest, price = _cheapest(tableau, weights, exempt)
+            if price > ceiling or order[cheapest] < exempt:
                 break
             size, rise = n[MEMBERS], pivot(tableau, hessian, cheapest)
             narrow = is_stale(n) or n[WIDTH] > 2 * size + 16
@@ -205,26 +207,38 @@ def solve(
             _extend_hull(tableau, weights, rise, size, spare)
             total += abs(rise)
         _write_worths(tableau, weights, spare, full, _ROUNDING * total, rows[i])
+        for j in range(exempt):
+            rows[i, j] = 0.0
 
 
 @routine
-def _best_single(tableau: Tableau, prices: Array, max_size: int, least: float) -> int:
+def _best_single(tableau: Tableau, prices: Array, exempt: int, max_size: int, least: float) -> int:
     """The position whose move in or out gains most, and over `least`; or -1."""
     short_loops()
     size, best, record = tableau.n[MEMBERS], -1, least
-    for t in range(tableau.n[WIDTH] if size < max_size else size):
+    room = max_size - size
+    for s in range(size):
+        room += tableau.order[s] < exempt
+    for t in range(tableau.n[WIDTH] if room > 0 or exempt else size):
         value, diagonal = tableau.value[tableau.slots[t]], tableau.diagonal[tableau.slots[t]]
         j = tableau.order[t]
         gain = value * value / (2 * diagonal) + (prices[j] if t < size else -prices[j])
         if gain > record and (
-            t < size or (value > 0 and diagonal > DEPENDENT * tableau.norms[j] > 0)
+            t < size
+            or (
+                value > 0
+                and diagonal > DEPENDENT * tableau.norms[j] > 0
+                and (room > 0 or j < exempt)
+            )
         ):
             best, record = t, gain + least
     return best
 
 
 @routine
-def _best_swap(tableau: Tableau, prices: Array, least: float, spare: Array) -> tuple[int, int]:
+def _best_swap(
+    tableau: Tableau, prices: Array, exempt: int, least: float, spare: Array
+) -> tuple[int, int]:
     """The positions to leave and to enter that gain most, and over `least`; or -1."""
     short_loops()
     order, slots, value, diagonal = tableau.order, tableau.slots, tableau.value, tableau.diagonal
@@ -241,7 +255,7 @@ def _best_swap(tableau: Tableau, prices: Array, least: float, spare: Array) -> t
             slope, curvature = value[u] + row[u] * shift, diagonal[u] + row[u] * row[u] * scale
             bar = 2 * curvature * (record + charged[u] - saving)
             any_beats |= (slope * abs(slope) > bar) & (curvature > 0)
-        for t in range(size, width if any_beats else 0):
+        for t in range(size, width if any_beats and order[s] >= exempt else 0):
             q = slots[t]
             slope, curvature = value[q] + row[q] * shift, diagonal[q] + row[q] * row[q] * scale
             bar = 2 * curvature * (record + charged[q] - saving)
@@ -256,6 +270,7 @@ def search(
     rows: Array,
     target: Array,
     hessians: Array,
+    exempt: int,
     prices: Array,
     max_size: int,
     memory: Memory,
@@ -291,10 +306,10 @@ def search(
                     record = cost
                     for t in range(rank):
                         rows[i, order[t]] = tableau.value[slots[t]] if t < n[MEMBERS] else 0.0
-                first, second = _best_single(tableau, prices, max_size, least), -1
+                first, second = _best_single(tableau, prices, exempt, max_size, least), -1
                 if first < 0:
                     update_rows(tableau, spare[3:])
-                    first, second = _best_swap(tableau, prices, least, spare)
+                    first, second = _best_swap(tableau, prices, exempt, least, spare)
                 for position in (first, second):
                     if position >= 0:
                         pivot(tableau, hessian, position)

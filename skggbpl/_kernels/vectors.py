@@ -3,6 +3,8 @@
 Each has a plain definition, which is its specification, and runs where the JIT is off.
 """
 
+import functools
+import math
 from typing import Any
 
 from llvmlite import ir
@@ -27,6 +29,26 @@ def add_rows(out: Array, matrix: Array, rows: Array, weights: Array, count: int)
     row; here it stays in vector registers.
     """
     out += weights[:count] @ matrix[rows[:count], : len(out)]
+
+
+def gather_columns(out: Array, matrix: Array, rows: Array, count: int, multiply: bool) -> None:
+    """Copy `count` rows of `matrix` to the first columns of `out`, or multiply those by them.
+
+    Both must have rows of whole cache lines, and the rest of the last line is overwritten.
+    Square tiles are transposed in registers. `rows` must come from `pointer`.
+    """
+    columns = matrix[rows[:count]].T
+    out[:, :count] = out[:, :count] * columns if multiply else columns
+
+
+def log(x: float) -> float:
+    """Of a positive, normal number, in float64. Unlike the C library's, it is vectorised."""
+    return math.log(x)
+
+
+def larger(a: float, b: float) -> float:
+    """Of two floats of one type, neither NaN. Unlike `max`, a loop can vectorise it."""
+    return max(a, b)
 
 
 def prefetch(array: Array, index: int) -> None:
@@ -70,12 +92,14 @@ def _lower_add_rows(context: Any, builder: Any, signature: Any, args: Any) -> An
     kind = ir.FunctionType(ir.VoidType(), [operand.type for operand in operands])
     function = cgutils.get_or_insert_function(builder.module, kind, f"skggbpl_add_rows_{dtype}")
     if function.is_declaration:
-        bits = 512 if "+avx512f" in context.codegen().magic_tuple()[2] else 256
-        _define_add_rows(
-            function, ir.VectorType(context.get_data_type(dtype), bits // dtype.bitwidth)
-        )
+        _define_add_rows(function, _register(context, dtype))
     builder.call(function, operands)
     return context.get_dummy_value()
+
+
+def _register(context: Any, dtype: Any) -> Any:
+    bits = 512 if "+avx512f" in context.codegen().magic_tuple()[2] else 256
+    return ir.VectorType(context.get_data_type(dtype), bits // dtype.bitwidth)
 
 
 def _define_add_rows(function: Any, vector: Any) -> None:
@@ -155,6 +179,86 @@ def _broadcast(builder: Any, scalar: Any, vector: Any) -> Any:
 def _call(builder: Any, name: str, returns: Any, *args: Any) -> Any:
     kind = ir.FunctionType(returns, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
+@type_callable(gather_columns)
+def _type_gather_columns(_: Any) -> Any:
+    def typer(out: Any, matrix: Any, rows: Any, count: Any, multiply: Any) -> Any:
+        alike = out.layout == matrix.layout == "C" and out.dtype == matrix.dtype
+        return types.none if alike and rows.dtype == types.uint32 else None
+
+    return typer
+
+
+@lower_builtin(
+    gather_columns, types.Array, types.Array, types.CPointer, types.Integer, types.Boolean
+)
+def _lower_gather_columns(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    vector = _register(context, signature.args[0].dtype)
+    out, matrix = (context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 1))
+    length, width = (builder.extract_value(array.shape, 1) for array in (out, matrix))
+    count = context.cast(builder, args[3], signature.args[3], types.int64)
+    lanes, last = [*map(_INT, range(vector.count))], builder.sub(count, _INT(1))
+
+    def address(start: Any, *offsets: Any) -> Any:
+        offset = functools.reduce(builder.add, offsets)
+        return builder.bitcast(builder.gep(start, [offset]), vector.as_pointer())
+
+    with cgutils.for_range_slice(builder, _INT(0), count, _INT(vector.count)) as (p, _):
+        cells = [_call(builder, "llvm.smin.i64", _INT, builder.add(p, k), last) for k in lanes]
+        rows = [builder.zext(builder.load(builder.gep(args[2], [c])), _INT) for c in cells]
+        with cgutils.for_range_slice(builder, _INT(0), width, _INT(vector.count)) as (first, _):
+            sources = [address(matrix.data, builder.mul(row, width), first) for row in rows]
+            tile = _transposed(builder, [builder.load(source, align=1) for source in sources])
+            for k, part in zip(lanes, tile, strict=True):
+                target = address(out.data, builder.mul(builder.add(first, k), length), p)
+                product = builder.fmul(part, builder.load(target, align=1))
+                builder.store(builder.select(args[4], product, part), target, align=1)
+    return context.get_dummy_value()
+
+
+def _transposed(builder: Any, tile: list[Any]) -> list[Any]:
+    """Of n vectors of n lanes, by log2(n) perfect shuffles."""
+    n = len(tile)
+    zipped = [lane for k in range(n) for lane in (k, n + k)]
+    masks = [ir.Constant(ir.VectorType(_INDEX, n), half) for half in (zipped[:n], zipped[n:])]
+    for _ in range(n.bit_length() - 1):
+        pairs = zip(tile[: n // 2], tile[n // 2 :], strict=True)
+        tile = [builder.shuffle_vector(a, b, mask) for a, b in pairs for mask in masks]
+    return tile
+
+
+@type_callable(log)
+def _type_log(_: Any) -> Any:
+    return lambda x: types.float64
+
+
+@lower_builtin(log, types.Float)
+def _lower_log(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """With x = 2^e m and m within sqrt(2) of 1: e log(2) + 2 atanh((m - 1) / (m + 1))."""
+    real = ir.DoubleType()
+    bits = builder.bitcast(context.cast(builder, args[0], signature.args[0], types.float64), _INT)
+    exponent = builder.ashr(builder.sub(bits, builder.bitcast(real(0.5**0.5), _INT)), _INT(52))
+    m = builder.bitcast(builder.sub(bits, builder.shl(exponent, _INT(52))), real)
+    z = builder.fdiv(builder.fsub(m, real(1)), builder.fadd(m, real(1)))
+    square, series = builder.fmul(z, z), real(2 / 19)  # |z| < 0.172, so the rest is rounding
+    for power in range(17, 0, -2):
+        series = _call(builder, "llvm.fmuladd.f64", real, series, square, real(2 / power))
+    whole = builder.fmul(builder.sitofp(builder.trunc(exponent, _INDEX), real), real(math.log(2)))
+    return _call(builder, "llvm.fmuladd.f64", real, series, z, whole)
+
+
+@type_callable(larger)
+def _type_larger(_: Any) -> Any:
+    return lambda a, b: a if a == b else None
+
+
+@lower_builtin(larger, types.Float, types.Float)
+def _lower_larger(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    kind, flags = args[0].type, ("nnan", "nsz")
+    name, function = f"llvm.maxnum.{kind.intrinsic_name}", ir.FunctionType(kind, [kind, kind])
+    maximum = cgutils.get_or_insert_function(builder.module, function, name)
+    return builder.call(maximum, args, fastmath=flags)
 
 
 @lower_builtin(prefetch, types.Array, types.Integer)

@@ -1,140 +1,148 @@
-"""Shards on the workers of a `distributed` cluster, any of which may die.
+"""Runs tasks on a `distributed` cluster, whose scheduler recomputes whatever is lost."""
 
-Every update is written to a journal on the client's disk, from which the shards of a
-lost worker are made again on the others.
-"""
-
-import asyncio
 import functools
-import pickle
-import tempfile
-from collections.abc import Callable, Sequence
-from concurrent import futures
-from typing import Any
+import time
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
 
+import dask
 import distributed
+from dask.utils import parse_timedelta
 
-from skggbpl._parallel.hosts import Job, LocalHost, Message, forget, reads_chunk
+from skggbpl._parallel.tasks import Parcel, Runner, Tasks
 
-_POLL_SECONDS = 0.5
-_WAIT_FOR_WORKER_SECONDS = 120
-_MAX_LOSSES_PER_SHARD = 5
-
-# On each worker, by host and shard: jobs that wait for their chunks.
-_waiting: dict[str, dict[int, Job]] = {}
-
-
-class ClusterHost(LocalHost):
-    """Pins each shard to a worker: the one that holds its chunk, if one does."""
-
-    def __init__(self, X: Any, read: Callable[[Any], Any], client: Any) -> None:
-        super().__init__(X, read)
-        self._client, shards = client, range(len(self._keys))
-        self._applied, self._losses = [0 for _ in shards], [0 for _ in shards]
-        held = client.futures_of(X)
-        with client.as_current():
-            distributed.wait(held)
-        holders = client.who_has(held) if held else {}
-        self._owners = [
-            next((holders[key][0] for key in graph if holders.get(key)), "")
-            for graph in self._graphs
-        ]
-        self._assign([shard for shard in shards if not self._owners[shard]])
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115 (until `close`)
-        self._journal: list[int] = []  # where each update starts in the file
-
-    def close(self) -> None:
-        self._file.close()
-        self._client.run(_forget, self._name, on_error="ignore")
-
-    def _exchange(self, updates: Message, question: Message) -> list[Any]:
-        self._journal.append(self._file.seek(0, 2))
-        pickle.dump(updates, self._file)
-        answers: dict[int, Any] = {}
-        while (entry := min(self._applied)) < len(self._journal):
-            shards = [s for s, applied in enumerate(self._applied) if applied == entry]
-            if entry == len(self._journal) - 1:
-                answers |= self._send(shards, [updates, question])
-            else:
-                self._file.seek(self._journal[entry])
-                self._send(shards, [pickle.load(self._file)])
-        return [answers[shard] for shard in range(len(self._keys))]
-
-    def _send(self, shards: Sequence[int], messages: Sequence[Message]) -> dict[int, Any]:
-        """The answers of those shards whose workers live to give them."""
-        jobs: dict[str, dict[int, Job]] = {}
-        for shard in shards:
-            jobs.setdefault(self._owners[shard], {})[shard] = self._job(shard, messages)
-        tasks: list[Any] = []
-
-        def ask(worker: str) -> list[Any]:
-            # A direct call is several times quicker than a task, above all with data.
-            if not reads_chunk(messages):
-                return self._client.run(_run_jobs, jobs[worker], workers=[worker])[worker]
-            self._client.run(_leave_jobs, self._name, jobs[worker], workers=[worker])
-            stubs: dict[int, Job] = {
-                s: functools.partial(_take_job, self._name, s) for s in jobs[worker]
-            }
-            mine = self._client.get(*self._graph(stubs, True), workers=[worker], sync=False)
-            tasks.extend(mine)
-            return self._client.gather(mine)
-
-        # A task pinned to a dead worker waits for ever, so threads do the waiting.
-        answers: dict[int, Any] = {}
-        pool = futures.ThreadPoolExecutor(len(jobs))
-        try:
-            asked = {worker: pool.submit(ask, worker) for worker in jobs}
-            while asked:
-                late = futures.wait(asked.values(), _POLL_SECONDS).not_done
-                alive = self._client.nthreads() if late else jobs
-                for worker, request in list(asked.items()):
-                    if request not in late and not isinstance(request.exception(), OSError):
-                        answers.update(zip(jobs[worker], asked.pop(worker).result(), strict=True))
-                        for shard in jobs[worker]:
-                            self._applied[shard] += 1
-                    elif request not in late or worker not in alive:
-                        self._recover(worker, None if request in late else request.exception())
-                        del asked[worker]
-        finally:
-            if unfinished := [task for task in tasks if not task.done()]:
-                self._client.cancel(unfinished)
-            pool.shutdown(wait=False)
-        return answers
-
-    def _recover(self, worker: str, error: BaseException | None) -> None:
-        """Hand the worker's shards on, to be made again from the journal."""
-        lost = [shard for shard, owner in enumerate(self._owners) if owner == worker]
-        for shard in lost:
-            self._applied[shard] = 0
-            self._losses[shard] += 1
-        if max(self._losses) > _MAX_LOSSES_PER_SHARD:
-            raise error or RuntimeError(
-                "Workers keep dying on the same chunk of X, most likely for lack of "
-                "memory. Use smaller chunks, or give the workers more memory."
-            )
-        self._assign(lost)
-
-    def _assign(self, shards: Sequence[int]) -> None:
-        self._client.wait_for_workers(1, timeout=_WAIT_FOR_WORKER_SECONDS)
-        threads = self._client.nthreads()
-        for shard in shards:
-            self._owners[shard] = min(threads, key=lambda w: self._owners.count(w) / threads[w])
+# The key in Dask's configuration, and its default.
+_PATIENCE = "skggbpl.stall-timeout", "120s"
+_POLL_SECONDS = 1.0
+# The scheduler keeps the tasks that lead to the stores: about this many bytes for each,
+# besides its calls. They are cut off once they outweigh both this and the stores.
+_TASK_BYTES, _HISTORY_BYTES = 4000, 2**24
 
 
-async def _run_jobs(jobs: dict[int, Job], dask_worker: Any) -> list[Any]:
-    """On the worker's own threads, so that it goes on answering the scheduler."""
-    run = functools.partial(asyncio.get_running_loop().run_in_executor, dask_worker.executor)
-    return await asyncio.gather(*map(run, jobs.values()))
+class _Survey(NamedTuple):
+    running: list[str]
+    paused: list[str]
+    is_busy: bool  # whether a running worker has a task
+    is_stranded: bool  # whether a paused one has
+    holders: list[str | None]
+    n_bytes: int
 
 
-def _leave_jobs(host: str, jobs: dict[int, Job]) -> None:
-    _waiting[host] = jobs
+class ClusterRunner(Runner):
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        self._hints: dict[int, str] = {}
+        self._placed_at = -_POLL_SECONDS
+        self._history, self._longest_history = 0, _HISTORY_BYTES
+
+    def run(self, asked: Tasks, kept: Tasks | None = None) -> tuple[list[Any], Tasks | None]:
+        keys = [asked.keys, kept.keys if kept else []]
+        patience = parse_timedelta(dask.config.get(*_PATIENCE))
+        answers, futures = self._submit(asked, keys)
+        active_at = time.monotonic()
+        while not self._are_done(answers):
+            survey = self._survey()
+            if survey.is_busy:
+                active_at = time.monotonic()
+            elif time.monotonic() - active_at > patience:
+                self._client.cancel(answers + futures)
+                raise TimeoutError(_why_stalled(survey, patience))
+            elif survey.is_stranded and survey.running:  # new tasks go to running workers
+                self._client.cancel(answers + futures)
+                answers, futures = self._submit(asked, keys)
+        return self._client.gather(answers), kept and Tasks.named(kept.keys, futures)
+
+    def placement(self, chunks: Tasks) -> Mapping[str, Any] | None:
+        """Dask would not move a chunk for one short task, so idle workers are given a share."""
+        if chunks.are_done and time.monotonic() - self._placed_at >= _POLL_SECONDS:
+            self._share_out(self._survey(chunks.keys))
+            self._placed_at = time.monotonic()
+        if not self._hints:
+            return None
+        return {"workers": functools.partial(_hint, dict(self._hints)), "allow_other_workers": True}
+
+    def shortened(self, stores: Tasks, n_bytes: int) -> Tasks:
+        """Now and then, tasks that hold a copy of the stores replace all that led to them."""
+        self._history += n_bytes + _TASK_BYTES * len(stores.keys)
+        if self._history > self._longest_history:
+            self._longest_history = max(self._survey(stores.keys).n_bytes, _HISTORY_BYTES)
+        if self._history <= self._longest_history:
+            return stores
+        self._history = 0
+        packing = Tasks.new("pack", [(Parcel.packed, key) for key in stores.keys], [stores])
+        return Tasks.unpacking("store", self.run(packing)[0])
+
+    def another(self) -> Runner:
+        return ClusterRunner(self._client)
+
+    def _submit(self, tasks: Tasks, keys: list[list[Any]]) -> tuple[list[Any], list[Any]]:
+        # The factors must travel, however large they are.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": 2**62}):
+            return self._client.get(tasks.graph, keys, sync=False)
+
+    def _are_done(self, futures: list[Any]) -> bool:
+        with suppress(TimeoutError), self._client.as_current():
+            distributed.wait(futures, _POLL_SECONDS)
+            return True
+        return any(future.status == "error" for future in futures)
+
+    def _survey(self, keys: Sequence[Any] = ()) -> _Survey:
+        return self._client.run_on_scheduler(_look_around, keys)
+
+    def _share_out(self, survey: _Survey) -> None:
+        self._hints = {s: worker for s, worker in self._hints.items() if worker in survey.running}
+        homes = [self._hints.get(shard, holder) for shard, holder in enumerate(survey.holders)]
+        for worker in sorted(set(survey.running) - set(homes)) if all(homes) else []:
+            for _ in range(len(homes) // len(survey.running)):
+                shard = homes.index(Counter(homes).most_common(1)[0][0])
+                homes[shard] = self._hints[shard] = worker
 
 
-def _take_job(host: str, shard: int, chunk: Any) -> Any:
-    return _waiting[host].pop(shard)(chunk)
+@contextmanager
+def seceded() -> Iterator[None]:
+    """Inside a task, give up the worker's thread while waiting for other tasks."""
+    try:
+        distributed.secede()
+    except (AttributeError, KeyError, ValueError):  # not in a task, or it has seceded already
+        yield
+        return
+    try:
+        yield
+    finally:
+        distributed.rejoin()
 
 
-def _forget(host: str) -> None:
-    _waiting.pop(host, None)
-    forget(host)
+def _hint(hints: dict[int, str], key: tuple[str, int]) -> str | None:
+    return hints.get(key[1])
+
+
+def _look_around(keys: Sequence[Any], dask_scheduler: Any) -> _Survey:
+    running = dask_scheduler.running
+    paused = [w for w in dask_scheduler.workers.values() if w.status.name == "paused"]
+    tasks = [dask_scheduler.tasks.get(key) for key in keys]
+    return _Survey(
+        running=[worker.address for worker in running],
+        paused=[worker.address for worker in paused],
+        is_busy=any(worker.processing - worker.long_running for worker in running),
+        is_stranded=any(worker.processing - worker.long_running for worker in paused),
+        holders=[min(w.address for w in t.who_has) if t and t.who_has else None for t in tasks],
+        n_bytes=sum(task.get_nbytes() for task in tasks if task),
+    )
+
+
+def _why_stalled(survey: _Survey, seconds: float) -> str:
+    if survey.paused:
+        cause = (
+            f"{len(survey.paused)} of its workers are paused, for lack of memory. Give them more, "
+            "or use smaller chunks"
+        )
+    elif not survey.running:
+        cause = "it has no worker. Start one"
+    else:
+        cause = "no worker can take the tasks. Check the resources and workers that X asks for"
+    return (
+        f"The cluster has done no work for {seconds:g} seconds: {cause}. To wait longer, raise "
+        f"{_PATIENCE[0]!r} with dask.config.set."
+    )

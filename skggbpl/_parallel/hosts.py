@@ -1,86 +1,117 @@
-"""Holds shards in the memory of the process that runs Dask's tasks.
+"""Shards as the results of Dask tasks.
 
-Shards live outside Dask's task graph, which therefore does not grow. Calls on them are
-queued, and travel together when an answer is needed.
+Each shard has a store of values. Calls on them are queued, and travel together once an
+answer is needed, as one task a shard that makes its next store from the last. These tasks
+change none of their inputs, so Dask is free to move, spill, retry and recompute them.
 """
 
+import copy
 import functools
 import itertools
+import operator
 import pickle
-import uuid
 import weakref
 from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
-import dask.core
-import dask.threaded
-from dask.optimization import cull
-
 from skggbpl._parallel.shards import PerShard, Sharded
+from skggbpl._parallel.tasks import Parcel, Runner, Tasks
 
 T = TypeVar("T")
 
-# The key of the result, the function and its arguments. No function means: free it.
-Call: TypeAlias = tuple[int, Callable[..., Any] | None, Sequence[Any]]
-Job: TypeAlias = Callable[..., Any]
+# The key of the result, the function and its arguments.
+Call: TypeAlias = tuple[int, Callable[..., Any], Sequence[Any]]
 
 _ANSWER, _CHUNK = -1, 0
-
-# In each process: (host's name, shard) -> key -> value.
-_stores: dict[tuple[str, int], dict[int, Any]] = {}
 
 
 class _Ref(NamedTuple):
     key: int
 
 
-class Message(NamedTuple):
-    """Pickled calls, and for each shard the values that only it gets, by key."""
+class DaskHost:
+    """A shard for each of the `chunks`, which `read` wraps whenever it is needed."""
 
-    calls: bytes
-    own: list[dict[int, Any]]
-    reads_chunk: bool
-
-
-class LocalHost:
-    """A shard for each chunk of rows, which `read` wraps; on Dask's local threads."""
-
-    def __init__(self, X: Any, read: Callable[[Any], Any]) -> None:
-        self.read, self._name = read, uuid.uuid4().hex
-        keys = list(dask.core.flatten(X.__dask_keys__()))
-        graph = dict(X.__dask_graph__())
-        # Optimising drops the futures of a persisted array, but they are needed.
-        graph.update(X.__dask_optimize__(X.__dask_graph__(), keys))
-        self._keys = [key for key, size in zip(keys, X.chunks[0], strict=True) if size]
-        self._graphs = [cull(graph, [key])[0] for key in self._keys]
+    def __init__(self, runner: Runner, chunks: Tasks, read: Callable[[Any], Any]) -> None:
+        self._runner, self._chunks, self.read = runner, chunks, read
+        self._stores = Tasks.unpacking("store", [Parcel({}).packed()] * len(chunks.keys))
         self._counter = itertools.count(_CHUNK + 1)
-        self._queue: deque[Call] = deque()
-        self.chunks: Sharded[Any] = Sharded(self, _CHUNK)
+        self._queue: list[Call] = []
+        self._freed: deque[int] = deque()
+
+    @property
+    def chunks(self) -> Sharded[Any]:
+        return Sharded(self, _CHUNK)
+
+    @property
+    def is_persisted(self) -> bool:
+        return self._chunks.are_done
 
     def apply(self, function: Callable[..., T], args: Sequence[Any]) -> Sharded[T]:
         result: Sharded[T] = Sharded(self, next(self._counter))
         self._queue.append((result.key, function, _by_reference(args)))
-        weakref.finalize(result, self._queue.append, (result.key, None, ()))
+        weakref.finalize(result, self._freed.append, result.key)
         return result
 
     def gather(self, function: Callable[..., T], args: Sequence[Any]) -> list[T]:
-        updates = self._pack([self._queue.popleft() for _ in range(len(self._queue))])
-        question = self._pack([(_ANSWER, function, _by_reference(args))])
-        return self._exchange(updates, question)
+        updates, self._queue = self._queue, []
+        freed = {self._freed.popleft() for _ in range(len(self._freed) * bool(updates))}
+        calls, own = self._hand_out([*updates, (_ANSWER, function, _by_reference(args))])
+        packed = Parcel((calls, freed)).packed()
+        inputs, placement = [Tasks.unpacking("calls", [packed]), self._stores], None
+        if any(type(arg) is _Ref and arg.key == _CHUNK for *_, args in calls for arg in args):
+            inputs.append(self._chunks)
+            placement = self._runner.placement(self._chunks)
+        work = _update if updates else _answer
+        tasks = [
+            (functools.partial(work, self.read, values), inputs[0].keys[0], *keys)
+            for values, *keys in zip(own, *(each.keys for each in inputs[1:]), strict=True)
+        ]
+        done = Tasks.new("step" if updates else "question", tasks, inputs, placement)
+        if not updates:
+            return self._runner.run(done)[0]
+        answers, stores = self._runner.run(_mapped("answer", _stored_answer, done), done)
+        assert stores
+        self._stores = self._runner.shortened(stores, len(packed) + sum(map(len, own)))
+        return answers
+
+    def keep_chunks(self, prepare: Callable[[Any], Any]) -> None:
+        """From now on, hold each chunk as it is once it has been read and prepared."""
+        self._keep(_mapped("chunk", functools.partial(_parcel, prepare, self.read), self._chunks))
+
+    def regrouped(
+        self, splits: Sequence[Callable[[Any], list[Any]]], joins: Sequence[Callable[..., Any]]
+    ) -> "DaskHost":
+        """A host whose chunk t is `joins[t]` of piece t of what `splits` make of the chunks."""
+        tasks = [
+            (functools.partial(_split, split, self.read), key)
+            for split, key in zip(splits, self._chunks.keys, strict=True)
+        ]
+        lists = Tasks.new("split", tasks, [self._chunks])
+        pieces = [_mapped("piece", operator.itemgetter(t), lists) for t in range(len(joins))]
+        joined = [
+            (functools.partial(_join, join), *group.keys)
+            for join, group in zip(joins, pieces, strict=True)
+        ]
+        host = DaskHost(self._runner.another(), Tasks.new("chunk", joined, pieces), self.read)
+        host._keep(host._chunks)
+        return host
 
     def close(self) -> None:
-        forget(self._name)
+        """Let Dask forget all results, though handles on them may live on in a traceback."""
+        del self._chunks, self._stores
 
-    def _exchange(self, updates: Message, question: Message) -> list[Any]:
-        messages, shards = [updates, question], range(len(self._keys))
-        jobs = {shard: self._job(shard, messages) for shard in shards}
-        return list(dask.threaded.get(*self._graph(jobs, reads_chunk(messages))))
+    def _keep(self, chunks: Tasks) -> None:
+        kept = self._runner.run(_mapped("ready", bool, chunks), chunks)[1]
+        assert kept
+        self._chunks, self.read = kept, operator.attrgetter("value")
 
-    def _pack(self, calls: Sequence[Call]) -> Message:
-        own: list[dict[int, Any]] = [{} for _ in self._keys]
+    def _hand_out(self, calls: Sequence[Call]) -> tuple[Sequence[Call], list[bytes]]:
+        """The calls, and for each shard the arguments that only it gets."""
+        own: list[dict[int, Any]] = [{} for _ in self._chunks.keys]
 
-        def hand_out(arg: Any) -> Any:
+        def by_key(arg: Any) -> Any:
             if not isinstance(arg, PerShard):
                 return arg
             key = next(self._counter)
@@ -88,55 +119,53 @@ class LocalHost:
                 values[key] = value
             return _Ref(key)
 
-        calls = [(key, function, [*map(hand_out, args)]) for key, function, args in calls]
-        refs = [arg for *_, args in calls for arg in args if isinstance(arg, _Ref)]
-        return Message(pickle.dumps(calls, protocol=4), own, _Ref(_CHUNK) in refs)
-
-    def _job(self, shard: int, messages: Sequence[Message]) -> Job:
-        own = {key: value for m in messages for key, value in m.own[shard].items()}
-        calls = [message.calls for message in messages]
-        return functools.partial(_work, (self._name, shard), own, self.read, calls)
-
-    def _graph(self, jobs: dict[int, Job], with_chunks: bool) -> tuple[dict[Any, Any], list[Any]]:
-        name = f"skggbpl-{uuid.uuid4().hex}"
-        graph: dict[Any, Any] = {}
-        for shard, job in jobs.items():
-            graph.update(self._graphs[shard] if with_chunks else {})
-            graph[name, shard] = (job, self._keys[shard]) if with_chunks else (job,)
-        return graph, [(name, shard) for shard in jobs]
-
-
-def reads_chunk(messages: Sequence[Message]) -> bool:
-    return any(message.reads_chunk for message in messages)
-
-
-def forget(host: str) -> None:
-    for name in [name for name in list(_stores) if name[0] == host]:
-        del _stores[name]
+        calls = [(key, function, [*map(by_key, args)]) for key, function, args in calls]
+        return calls, [Parcel(values).packed() for values in own]
 
 
 def _by_reference(args: Sequence[Any]) -> list[Any]:
     return [_Ref(arg.key) if isinstance(arg, Sharded) else arg for arg in args]
 
 
-def _work(
-    name: tuple[str, int],
-    own: dict[int, Any],
-    read: Callable[[Any], Any],
-    calls: Sequence[bytes],
-    chunk: Any = None,
-) -> Any:
-    store = _stores.setdefault(name, {})
-    passing = own if chunk is None else {**own, _CHUNK: read(chunk)}
+def _mapped(label: str, function: Callable[[Any], Any], source: Tasks) -> Tasks:
+    return Tasks.new(label, [(function, key) for key in source.keys], [source])
 
-    def resolve(arg: Any) -> Any:
-        if not isinstance(arg, _Ref):
-            return arg
-        return passing[arg.key] if arg.key in passing else store[arg.key]
 
-    for key, function, args in itertools.chain(*map(pickle.loads, calls)):
-        if function is None:
-            del store[key]
-        else:
-            store[key] = function(*map(resolve, args))
-    return store.pop(_ANSWER, None)
+def _parcel(prepare: Callable[[Any], Any], read: Callable[[Any], Any], chunk: Any) -> Parcel:
+    return Parcel(prepare(read(chunk)))
+
+
+def _split(split: Callable[[Any], list[Any]], read: Callable[[Any], Any], chunk: Any) -> list[Any]:
+    return split(read(chunk))
+
+
+def _join(join: Callable[..., Any], *pieces: Any) -> Parcel:
+    return Parcel(join(*pieces))
+
+
+def _update(
+    read: Callable[[Any], Any], own: bytes, message: Parcel, last: Parcel, *chunk: Any
+) -> Parcel:
+    """The next store, which holds the answer too."""
+    (calls, freed), store, passing = message.value, dict(last.value), pickle.loads(own)
+    if chunk:
+        passing[_CHUNK] = read(*chunk)
+    uses = {arg.key: i for i, call in enumerate(calls) for arg in call[2] if type(arg) is _Ref}
+    for i, (key, function, args) in enumerate(calls):
+        for ref in (arg.key for arg in args if type(arg) is _Ref and key != _ANSWER):
+            # A call may change its arguments, and the last store must stay as it is.
+            if ref in last.value and store[ref] is last.value[ref]:
+                store[ref] = copy.deepcopy(store[ref])
+        known = store | passing
+        store[key] = function(*(known[arg.key] if type(arg) is _Ref else arg for arg in args))
+        del known
+        store = {k: value for k, value in store.items() if k not in freed or uses.get(k, -1) > i}
+    return Parcel(store)
+
+
+def _answer(*args: Any) -> Any:
+    return _stored_answer(_update(*args))
+
+
+def _stored_answer(store: Parcel) -> Any:
+    return store.value[_ANSWER]

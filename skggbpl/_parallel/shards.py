@@ -31,7 +31,7 @@ class Sharded(Generic[T]):
 
 @dataclass
 class PerShard:
-    """An argument to `apply` of which each shard gets its own value."""
+    """An argument of which each shard gets its own value."""
 
     values: Sequence[Any]
 

@@ -15,6 +15,8 @@ cases = [
         tensor.reshape(15, -1),
     ),
     (estimator_for(matrix, sparsity=("auto", None), n_init=2), matrix),
+    (estimator_for(tensor, beta_loss="kullback-leibler", sparsity=0.7), tensor),
+    (estimator_for(matrix, background=True, sparsity=0.7, sparsity_scope="item"), matrix),
     (HeldOutSearch(estimator_for(matrix), {"n_components": [2, 3]}, random_state=0), matrix),
 ]
 records = []

@@ -21,15 +21,11 @@ SCOPES = ("factor", "component", "item")
 _UNWEIGHTED = np.empty(0)
 
 
-def group_size(scope: str, shape: tuple[int, int]) -> int:
-    """How many entries of a factor one budget covers."""
-    return shape[0] * shape[1] if scope == "factor" else shape[scope == "item"]
-
-
 @dataclass(frozen=True, eq=False)
 class Budget:
     """At most `limit` nonzeros in each group: the factor, a column or a row.
 
+    The first `exempt` columns, which are the background, belong to no group.
     `spent` holds what each row already uses, in columns that are held fixed.
     `min_share` is the part of an even share that each column keeps, come what may. If it
     `covers` the rows, each keeps its best entry, provided that the factor has room for that.
@@ -41,14 +37,20 @@ class Budget:
     spent: Array | None = None
     min_share: float = 0.0
     covers: bool = False
+    exempt: int = 0
+
+    @property
+    def group_size(self) -> int:
+        n_rows, width = self.shape[0], self.shape[1] - self.exempt
+        return {"factor": n_rows * width, "component": n_rows, "item": width}[self.scope]
 
     @property
     def is_void(self) -> bool:
-        return self.limit >= group_size(self.scope, self.shape)
+        return self.limit >= self.group_size
 
     @property
     def n_groups(self) -> int:
-        return self.shape[0] * self.shape[1] // group_size(self.scope, self.shape)
+        return self.shape[0] * (self.shape[1] - self.exempt) // self.group_size
 
     @property
     def room(self) -> int:
@@ -60,12 +62,13 @@ class Budget:
         return self.scope == "component"
 
     def lifted(self) -> "Budget":
-        return replace(self, limit=group_size(self.scope, self.shape), spent=None)
+        return replace(self, limit=self.group_size, spent=None)
 
     def beside(self, fixed: Array) -> "Budget":
         """What the nonzeros of `fixed` leave for the other columns."""
         if self.is_void or self.by_column:
             return self
+        fixed = fixed[:, self.exempt :]
         if self.scope == "item":
             return replace(self, spent=np.count_nonzero(fixed, axis=1))
         return replace(self, limit=self.limit - int(np.count_nonzero(fixed)))
@@ -73,12 +76,13 @@ class Budget:
     def counts(self, factor: Rows) -> Array:
         """The nonzeros of each group; for the scope "item", of each shard's fullest."""
         if self.scope == "item":
-            return np.array(gather(_fullest_row, factor, self.spent))
+            return np.array(gather(_fullest_row, factor, self.exempt, self.spent))
         counts = total(_column_counts, factor)
+        counts[: self.exempt] = 0
         return counts if self.by_column else counts.sum(keepdims=True)
 
     def usage(self, factor: Rows) -> int:
-        if self.scope == "factor":
+        if self.scope == "factor" and not self.exempt:
             return total(nonzeros.count_all, factor)
         return int(self.counts(factor).max())
 
@@ -87,7 +91,7 @@ class Budget:
 
     def cutoffs(self, worth: Rows) -> Array:
         """The highest worth that each group must leave out. Not for the scope "item"."""
-        scores = apply(_scores, worth, _UNWEIGHTED)
+        scores = apply(_scores, worth, _UNWEIGHTED, self.exempt)
         return selection.cutoffs(apply(_groups, scores, self.by_column), self.limit)
 
     def limit_at(self, worth: Rows, price: float) -> int:
@@ -96,10 +100,10 @@ class Budget:
             return total(_count_above, worth, price, self.covers)
         if self.scope == "item":
             return int(np.count_nonzero(total(_sums_by_place, worth) > price * self.shape[0]))
-        groups = apply(_groups, apply(_scores, worth, _UNWEIGHTED), True)
+        groups = apply(_groups, apply(_scores, worth, _UNWEIGHTED, self.exempt), True)
         limits = range(self.shape[0])
         return bisect.bisect(
-            limits, False, key=lambda k: selection.cutoffs(groups, k).mean() <= price
+            limits, False, key=lambda k: selection.cutoffs(groups, k)[self.exempt :].mean() <= price
         )
 
     def cut(self, factor: Rows, weights: Array = _UNWEIGHTED) -> tuple[Rows, Array]:
@@ -108,23 +112,27 @@ class Budget:
         An entry is its own score or, given `weights`, its weighted square is. Also returns
         the cutoff of each column, which is 0 under the scope "item".
         """
-        rank = self.shape[1]
+        rank, first = self.shape[1], self.exempt
         if self.scope == "item":
-            return apply(_cut_rows, factor, weights, self.limit, self.spent), np.zeros(rank)
-        scores, spare = apply(_scores, factor, weights), self.limit
+            return apply(_cut_rows, factor, first, weights, self.limit, self.spent), np.zeros(rank)
+        scores, spare = apply(_scores, factor, weights, first), self.limit
         if self.covers and not self.by_column and self.limit >= self.shape[0]:
-            scores, spare = apply(_exempt_best, scores, factor, weights), spare - self.shape[0]
+            scores = apply(_keep_best, scores, factor, weights, first)
+            spare -= self.shape[0]
         if share := int(min(self.min_share * self.limit, spare) / rank) * (not self.by_column):
-            scores = apply(_exempt, scores, selection.cutoffs(apply(_groups, scores, True), share))
+            scores = apply(
+                _keep_above, scores, selection.cutoffs(apply(_groups, scores, True), share)
+            )
         groups = apply(_groups, scores, self.by_column)
         cutoffs = selection.cutoffs(groups, self.limit)
         room = (self.limit - total(_count_where, np.greater, groups, cutoffs)) * (cutoffs > 0)
         if room.any():
             tied = np.array(gather(_count_where, np.equal, groups, cutoffs))
             shares = PerShard(list(np.maximum(room - (tied.cumsum(axis=0) - tied), 0)))
-            scores = apply(_exempt_first_ties, scores, cutoffs, shares)
+            scores = apply(_keep_first_ties, scores, cutoffs, shares)
         cutoffs = cutoffs.repeat(rank // len(cutoffs))
-        return apply(_cut, factor, scores, cutoffs), cutoffs
+        cutoffs[:first] = 0
+        return apply(_cut, factor, scores, cutoffs, first), cutoffs
 
     def project(self, point: Rows, weights: Array) -> Rows:
         """Project a nonnegative point, in place, under a diagonal metric."""
@@ -147,8 +155,10 @@ def _column_counts(factor: Array) -> Array:
     return nonzeros.count(factor)[1]
 
 
-def _fullest_row(factor: Array, spent: Array | None) -> int:
+def _fullest_row(factor: Array, first: int, spent: Array | None) -> int:
     by_row = nonzeros.count(factor)[0]
+    for column in factor.T[:first]:
+        by_row -= column != 0
     return int((by_row if spent is None else by_row + spent).max())
 
 
@@ -162,8 +172,9 @@ def _sums_by_place(worth: Array) -> Array:
     return np.sort(worth, axis=1).sum(axis=0)
 
 
-def _scores(factor: Array, weights: Array) -> Columns:
+def _scores(factor: Array, weights: Array, first: int) -> Columns:
     values, starts, rows = nonzeros.by_column(factor)
+    values[: starts[first]] = 0
     if not len(weights):
         return Columns(values, starts, rows)
     scores = np.square(values, dtype=float)
@@ -181,21 +192,21 @@ def _count_where(compare: np.ufunc, groups: list[Array], cutoffs: Array) -> Arra
     return np.array([*map(np.count_nonzero, map(compare, groups, cutoffs))])
 
 
-def _exempt(scores: Columns, cutoffs: Array) -> Columns:
+def _keep_above(scores: Columns, cutoffs: Array) -> Columns:
     values, starts, _ = scores
     np.putmask(values, values > cutoffs.repeat(starts[1:] - starts[:-1]), np.inf)
     return scores
 
 
-def _exempt_best(scores: Columns, factor: Array, weights: Array) -> Columns:
+def _keep_best(scores: Columns, factor: Array, weights: Array, first: int) -> Columns:
     values, starts, rows = scores
-    best = (factor * np.sqrt(weights) if len(weights) else factor).argmax(axis=1)
+    best = first + (factor * np.sqrt(weights) if len(weights) else factor)[:, first:].argmax(axis=1)
     columns = np.arange(len(starts) - 1).repeat(starts[1:] - starts[:-1])
     np.putmask(values, (best.take(rows, mode="clip") == columns) & (values > 0), np.inf)
     return scores
 
 
-def _exempt_first_ties(scores: Columns, cutoffs: Array, counts: Array) -> Columns:
+def _keep_first_ties(scores: Columns, cutoffs: Array, counts: Array) -> Columns:
     by_column = len(cutoffs) > 1
     row_groups = _groups(scores._replace(values=scores.rows), by_column)
     for group, rows, cutoff, count in zip(
@@ -206,17 +217,18 @@ def _exempt_first_ties(scores: Columns, cutoffs: Array, counts: Array) -> Column
     return scores
 
 
-def _cut(factor: Array, scores: Columns, cutoffs: Array) -> Array:
-    kernels.cut(factor, *scores, cutoffs)
+def _cut(factor: Array, scores: Columns, cutoffs: Array, first: int) -> Array:
+    kernels.cut(factor, first, *scores, cutoffs)
     return factor
 
 
-def _cut_rows(factor: Array, weights: Array, limit: int, spent: Array | None) -> Array:
+def _cut_rows(factor: Array, first: int, weights: Array, limit: int, spent: Array | None) -> Array:
     n_rows, rank = factor.shape
     limits = np.full(n_rows, limit) - (0 if spent is None else spent)
 
     def of_rows(s: slice) -> None:
-        kernels.cut_rows(factor[s], weights, limits[s], np.empty(rank, np.uint32), np.empty(rank))
+        scratch = np.empty(rank, np.uint32), np.empty(rank)
+        kernels.cut_rows(factor[s], first, weights, limits[s], *scratch)
 
     split(of_rows, n_rows, factor.size * (8 + limit))
     return factor

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 from skggbpl._data.base import Data
+from skggbpl._factorisation.budgets.budget import Budget
+from skggbpl._parallel.shards import Sharded
 from skggbpl._typing import Array, Factors, Rows
 
 # How many entries a row takes in before a cut to the budget.
@@ -29,7 +31,10 @@ class Shortcuts(NamedTuple):
 
 
 class RowProblems(Protocol):
-    """With the other factors held, each row of a factor has a convex problem of its own."""
+    """With the other factors held, each row of a factor has a convex problem of its own.
+
+    A background is in every support. It has no price, no worth and no part in a row's size.
+    """
 
     @property
     def target(self) -> Rows:
@@ -45,14 +50,23 @@ class RowProblems(Protocol):
     def descend(self, start: Rows, gamma: float, keep_zeros: bool, exactly: bool) -> Rows:
         """A cheap improvement, which may go all the way only if `exactly`."""
 
+    def overshoot(self, new: Rows, old: Rows, beta: float) -> float | Sharded[float]:
+        """Carry the step to `new` further, in place. Each shard returns its squared length."""
+
+    def prune(self, point: Rows, budget: Budget) -> Rows:
+        """Cut to the budget in place, by what each entry costs to drop with no refit."""
+
+    def sizes(self, minimisers: Rows) -> Rows:
+        """How much of each row of X is explained. It grows with the square of that row's scale."""
+
     def scaled(self, scales: Rows) -> "RowProblems":
         """Those of X with each row multiplied by its scale."""
 
     def minimise(self) -> Rows:
         """The minimisers, from no start."""
 
-    def solve(self, start: Rows, entries: int = 0, overwrite: bool = False) -> Rows:
-        """The minimisers on the supports of `start`, with up to `entries` more."""
+    def solve(self, start: Rows) -> Rows:
+        """The minimisers on the supports of `start`, which may be overwritten."""
 
     def search(self, start: Rows, prices: Array, max_size: int) -> Rows:
         """Better supports of at most `max_size`, where entry j costs `prices[j]`."""
@@ -69,11 +83,27 @@ class RowProblems(Protocol):
 class Loss(Protocol):
     """How far a model is from X."""
 
+    name: ClassVar[str]
+    is_quadratic: ClassVar[bool]
     data: Data[Rows]
+
+    def __init__(self, data: Data[Any]) -> None: ...
+
+    @staticmethod
+    def of_cells(x: Array, model: Array) -> Array:
+        """The loss in each cell."""
+
+    @staticmethod
+    def null_model(mean: float) -> float:
+        """What the model that explains nothing has in every cell, given the mean of X."""
 
     @property
     def null_value(self) -> float:
-        """Of the model that explains nothing."""
+        """Of that model."""
+
+    @property
+    def weight(self) -> float:
+        """Roughly, the loss of a small error over half its square."""
 
     def value(self, factors: Factors) -> float:
         """From the products that the last step left at hand."""
@@ -84,8 +114,13 @@ class Loss(Protocol):
     def largest_term(self, factors: Factors) -> float:
         """Of those that cancel in `value`."""
 
-    def rows(self, factors: Factors, mode: int, alpha: float, held: Held | None) -> RowProblems:
+    def contributions(self, factors: Factors) -> Array:
+        """How much of the model each component carries."""
+
+    def rows(
+        self, factors: Factors, mode: int, alpha: float, exempt: int, held: Held | None
+    ) -> RowProblems:
         """For a step, in the columns that are not held. They may majorise the loss."""
 
-    def sample_rows(self, features: Sequence[Array], alpha: float) -> RowProblems:
+    def sample_rows(self, features: Sequence[Array], alpha: float, exempt: int) -> RowProblems:
         """For the encoder: exact, and in float64."""

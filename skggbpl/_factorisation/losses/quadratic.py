@@ -8,11 +8,12 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from skggbpl._data import algebra
+from skggbpl._factorisation.budgets.budget import Budget
 from skggbpl._factorisation.budgets.prices import relative
 from skggbpl._factorisation.losses import rowwise
 from skggbpl._factorisation.losses.base import Shortcuts
-from skggbpl._kernels import supports, tableau
-from skggbpl._parallel.shards import apply, total
+from skggbpl._kernels import steps, supports, tableau
+from skggbpl._parallel.shards import Sharded, apply, total
 from skggbpl._parallel.threads import split
 from skggbpl._typing import Array, Rows
 
@@ -34,7 +35,9 @@ def _gram(factor: Rows) -> Array:
 
 @dataclass
 class QuadraticRows:
-    """`row_work` is the cells of X that went into a row's target; `gram` may remember.
+    """The first `exempt` columns are the background.
+
+    `row_work` is the cells of X that went into a row's target; `gram` may remember.
 
     Where each row has an H of its own, `own_hessians` is a function that yields them in
     batches, followed by its arguments. `descend` does not read it.
@@ -42,6 +45,7 @@ class QuadraticRows:
 
     target: Rows
     hessian: Array
+    exempt: int = 0
     row_work: float = 0.0
     gram: Callable[[Rows], Array] = _gram
     own_hessians: tuple[Any, ...] | None = None
@@ -62,9 +66,21 @@ class QuadraticRows:
         rank = len(self.hessian)
         sweeps = 1 + int(self.row_work // (_SWEEP_COST * rank))
         if sweeps > rank / 2 and exactly:  # an exact solve costs about rank / 2 sweeps
-            return self.solve(start, 0 if keep_zeros else rank)
+            entries = 0 if keep_zeros else rank
+            return self._solve(start, entries, entries, overwrite=False)
         sweeps = min(sweeps, 1 + rank // 2)
+        if keep_zeros and self.exempt:
+            start = apply(_opened, apply(np.copy, start), self.exempt)
         return apply(rowwise.sweep, start, self.target, self.hessian, gamma, sweeps, keep_zeros)
+
+    def overshoot(self, new: Rows, old: Rows, beta: float) -> float | Sharded[float]:
+        return apply(rowwise.overshoot, steps.overshoot, new, old, beta, self.curvature)
+
+    def prune(self, point: Rows, budget: Budget) -> Rows:
+        return budget.cut(point, self.curvature)[0]
+
+    def sizes(self, minimisers: Rows) -> Rows:
+        return apply(np.einsum, "ij,ij->i", minimisers, self.target)
 
     def scaled(self, scales: Rows) -> "QuadraticRows":
         return replace(self, target=apply(np.multiply, self.target, scales))
@@ -73,13 +89,13 @@ class QuadraticRows:
         rank, start = len(self.hessian), apply(np.zeros_like, self.target)
         # An entry can leave and enter again, but seldom does.
         if self.own_hessians or rank < _WIDE or not _is_well_conditioned(self.hessian):
-            return self.solve(start, 10 * rank)
+            return self._solve(start, 10 * rank, rank, overwrite=False)
         # The minimiser is unique, so the route is free: sweeps find nearly all of its support.
         start = apply(rowwise.sweep, start, self.target, self.hessian, 1.0, _SWEEPS, False)
         return self._solve(start, 10 * rank, _OUTSIDERS, overwrite=True)
 
-    def solve(self, start: Rows, entries: int = 0, overwrite: bool = False) -> Rows:
-        return self._solve(start, entries, len(self.hessian) if entries else 0, overwrite)
+    def solve(self, start: Rows) -> Rows:
+        return self._solve(start, 0, 0, overwrite=True)
 
     def _solve(self, start: Rows, entries: int, outsiders: int, overwrite: bool) -> Rows:
         options = entries, outsiders, np.zeros(len(self.hessian)), np.inf, _NO_WEIGHTS, 0
@@ -87,6 +103,7 @@ class QuadraticRows:
         return apply(_like_target, codes, self.target)
 
     def search(self, start: Rows, prices: Array, max_size: int) -> Rows:
+        prices = np.where(np.arange(len(prices)) < self.exempt, 0.0, prices)
         return self._exactly("search", start, (prices, max_size))
 
     def appraise(
@@ -101,7 +118,9 @@ class QuadraticRows:
         self, kernel: str, start: Rows, options: tuple[Any, ...], overwrite: bool = False
     ) -> Rows:
         hessians = self.own_hessians or (_shared_hessian, self.hessian)
-        return apply(_each_row, kernel, start, options, overwrite, self.target, *hessians)
+        return apply(
+            _each_row, kernel, start, self.exempt, options, overwrite, self.target, *hessians
+        )
 
 
 def _is_well_conditioned(hessian: Array) -> bool:
@@ -117,6 +136,13 @@ def _own_quadratic_forms(point: Array, hessians: Callable[..., Batches], *source
     return sum(float(np.vdot(own @ point[rows, :, None], point[rows])) for rows, own in batches)
 
 
+def _opened(start: Array, exempt: int) -> Array:
+    """With the background in every support."""
+    if exempt:
+        np.maximum(start[:, :exempt], np.finfo(start.dtype).tiny, out=start[:, :exempt])
+    return start
+
+
 def _like_target(codes: Array, target: Array) -> Array:
     return codes.astype(target.dtype, copy=False)
 
@@ -128,6 +154,7 @@ def _shared_hessian(hessian: Array) -> Batches:
 def _each_row(
     name: str,
     start: Array,
+    exempt: int,
     options: tuple[Any, ...],
     overwrite: bool,
     target: Array,
@@ -142,8 +169,9 @@ def _each_row(
         own = batch[first + s.start :] if len(batch) > 1 else batch
         s = slice(origin + first + s.start, origin + first + s.stop)
         out[s] = start[s]
+        _opened(out[s], exempt)
         scratch = tableau.memory(rank), np.empty((rank + 3, rank + 1))
-        kernel(out[s], target[s].astype(float, copy=False), own, *options, *scratch)
+        kernel(out[s], target[s].astype(float, copy=False), own, exempt, *options, *scratch)
 
     for rows, batch in hessians(*source):
         origin, end, _ = rows.indices(len(start))

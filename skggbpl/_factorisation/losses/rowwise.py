@@ -67,9 +67,11 @@ def extrapolate(point: Array, previous: Array, weight: float) -> Array:
     return out
 
 
-def overshoot(new: Array, old: Array, weight: float, curvature: Array) -> float:
+def overshoot(
+    kernel: Callable[..., float], new: Array, old: Array, weight: float, curvature: Array
+) -> float:
     def of_rows(s: slice) -> float:
-        return steps.overshoot(new[s], old[s], weight, curvature)
+        return kernel(new[s], old[s], weight, curvature)
 
     return sum(split(of_rows, len(new), 4 * new.size, even=True))
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from skggbpl._data.algebra import column_sums, without
 from skggbpl._data.base import Data
 from skggbpl._parallel.shards import apply, local, total
 from skggbpl._typing import Array, Factors, Rows
@@ -17,6 +18,22 @@ def uniform(data: Data[Rows], rank: int, rng: np.random.Generator) -> list[Rows]
     for mode in range(1, len(factors)):
         local(factors[mode])[~data.observed(mode)] = 0
     return factors
+
+
+def with_background(data: Data[Rows], factors: Factors) -> list[Rows]:
+    """With the product of the marginal sums of X as the first component.
+
+    It gets a third of the model's sum. On text, that left the other components sharper than
+    a random first one did, or one with three quarters.
+    """
+    ones = [data.ones(mode) for mode in range(len(factors))]
+    sums = np.array([total(column_sums, factor) for factor in factors])
+    size = (sums[:, 1:].prod(axis=0).sum() / 2) ** (1 / len(factors))
+    marginals = [apply(np.abs, data.mttkrp(without(ones, m), m)) for m in range(len(factors))]
+    return [
+        apply(_with_first, factor, marginal, size / (total(column_sums, marginal)[0] or 1))
+        for factor, marginal in zip(factors, marginals, strict=True)
+    ]
 
 
 def scaled_to(data: Data[Rows], factors: Factors, share: float = 1.0) -> list[Rows]:
@@ -42,6 +59,10 @@ def zeros_filled(data: Data[Rows], factors: Factors, rng: np.random.Generator | 
     for mode in range(1, len(filled)):
         local(filled[mode])[~data.observed(mode)] = 0
     return scaled_to(data, filled)
+
+
+def _with_first(factor: Array, column: Array, scale: float) -> Array:
+    return np.hstack([(scale * column).astype(factor.dtype), factor[:, 1:]])
 
 
 def _fill_zeros(factor: Array, fill: Array | float) -> Array:

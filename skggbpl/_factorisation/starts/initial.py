@@ -49,13 +49,16 @@ def _automatic(
         return settings.stopping.time_spent(clock())
 
     # The SVD shares a matrix's components out by strength, as chance does not. For a
-    # tensor it is too rough to help, and a restart needs something new.
+    # tensor it is too rough to help, and a restart needs something new. Under the
+    # Kullback-Leibler loss it ended higher than chance, on text and on gene counts.
     terms: Factors = []
-    if len(data.shape) == 2 and not is_restart:
+    if len(data.shape) == 2 and problem.loss.is_quadratic and not is_restart:
         terms = svd.singular_terms(data, rank, rng)
         blocks = svd.nndsvd(terms)
     else:
         blocks = draws.uniform(data, rank, rng)
+        if problem.budgets[0].exempt and not problem.loss.is_quadratic:
+            blocks = draws.with_background(data, blocks)
     if not 1 < rank <= _RACE_RANK:
         terms = []
     # Left as it is, NNDSVD overshoots, and the first sweep empties many components.

@@ -123,6 +123,7 @@ class Path:
             worth = self._problem.restrict(point.blocks, mode).rows(block).appraise(block, 0, free)
             if held := self._problem.held.get(mode):
                 worth = np.where(held.values > 0, np.inf, local(worth))
+                worth[:, : point.budgets[mode].exempt] = 0
             worths[mode] = worth
         return worths
 
@@ -130,7 +131,7 @@ class Path:
         """A budget must hold what is fixed, and leave each sample and component an entry."""
         budget, held = self._settings.budgets[mode], self._problem.held.get(mode)
         n_rows, rank = budget.shape
-        entries = max(n_rows if mode == 0 else 0, rank)
+        entries = max(n_rows if mode == 0 else 0, rank - budget.exempt)
         least = -(-entries // budget.n_groups)
         return min(max(least, budget.usage(held.values) if held else 0), budget.limit)
 

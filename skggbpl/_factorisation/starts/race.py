@@ -2,13 +2,10 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from skggbpl._factorisation.problem import CPProblem
-from skggbpl._factorisation.starts.revival import column_norms
+from skggbpl._factorisation.starts.revival import spreads
 from skggbpl._factorisation.steps.coordinate import descent
 from skggbpl._factorisation.steps.schedule import Schedule
-from skggbpl._parallel.shards import total
 from skggbpl._typing import Factors
 
 # A runner is given up when this many more laps like its last would not catch the leader.
@@ -44,15 +41,10 @@ def race(
         if behind.objective < leader.objective:
             leader, behind = behind, leader
         if behind.objective < _EXACT * problem.loss.null_value:
-            return min(leader.blocks, behind.blocks, key=lambda blocks: _spread(problem, blocks))
+            return min(
+                leader.blocks, behind.blocks, key=lambda blocks: spreads(problem, blocks).sum()
+            )
         if _HORIZON * behind.gain <= behind.objective - leader.objective or not has_time():
             break
         behind.lap()
     return min(leader, behind, key=lambda runner: runner.objective).blocks
-
-
-def _spread(problem: CPProblem, blocks: Factors) -> float:
-    """How many cells the components cover, faint ones counting little: (|c|_1 / |c|_2)^2."""
-    sums = np.array([total(np.sum, block, 0) for block in blocks])
-    norms = column_norms(problem, blocks)
-    return float(np.sum((sums / np.where(norms > 0, norms, 1)).prod(axis=0) ** 2))

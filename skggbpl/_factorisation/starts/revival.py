@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from skggbpl._data.base import without
+from skggbpl._data.algebra import without
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.steps.schedule import Schedule
-from skggbpl._parallel.shards import apply, local
+from skggbpl._parallel.shards import apply, local, total
 from skggbpl._typing import Array, Factors
 
 # Two components are duplicates below the first squared sine; or up to the second, if the
@@ -62,6 +62,13 @@ def column_norms(problem: CPProblem, blocks: Factors) -> Array:
     return np.sqrt([problem.data.factor_gram(f).diagonal() for f in problem.factors(blocks)])
 
 
+def spreads(problem: CPProblem, blocks: Factors) -> Array:
+    """How many cells each component c covers, faint ones counting little: (|c|_1 / |c|_2)^2."""
+    sums = np.array([total(np.sum, block, 0) for block in blocks])
+    norms = column_norms(problem, blocks)
+    return (sums / np.where(norms > 0, norms, 1)).prod(axis=0) ** 2
+
+
 def balance(problem: CPProblem, blocks: Factors, uneven: float = _UNEVEN) -> Factors:
     """Rescale the columns to the least ridge that leaves the model as it is.
 
@@ -107,8 +114,9 @@ def _merge_duplicates(problem: CPProblem, blocks: Factors, objective: float) -> 
     column j. That costs sine^2 |component j|^2 / 2.
     """
     factors, blocks = problem.factors(blocks), list(blocks)
-    sizes = problem.data.gram(factors).diagonal() / 2
+    sizes = problem.data.gram(factors).diagonal() * problem.loss.weight / 2
     rank, taken = len(sizes), sizes == 0
+    taken[: problem.budgets[0].exempt] = True
     for held in problem.held.values():
         taken |= held.columns & (not held.columns.all())
     shares = np.maximum(sizes / objective, np.finfo(float).tiny)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from skggbpl._data import algebra
-from skggbpl._data.base import Data, without
+from skggbpl._data.algebra import without
+from skggbpl._data.base import Data
 from skggbpl._parallel.shards import apply, local, total
 from skggbpl._parallel.threads import split
 from skggbpl._typing import Array, Factors, Rows

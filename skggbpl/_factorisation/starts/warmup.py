@@ -13,11 +13,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from skggbpl._data.base import without
+from skggbpl._data.algebra import without
 from skggbpl._factorisation.budgets.budget import Budget
 from skggbpl._factorisation.losses import rowwise
 from skggbpl._factorisation.problem import CPProblem
-from skggbpl._factorisation.starts.revival import balance, reseed
+from skggbpl._factorisation.starts.revival import balance, reseed, spreads
 from skggbpl._factorisation.steps.coordinate import MAX_BETA
 from skggbpl._parallel.shards import apply, total
 from skggbpl._typing import Factors, Rows
@@ -49,6 +49,10 @@ def free_fit(
         _advance(problem, blocks, free, gamma, rng, beta, refit=False)
         if time_spent() > 0.25:
             break
+    if problem.budgets[0].exempt:  # the widest component makes the best background
+        order, widest = np.arange(free[0].shape[1]), spreads(problem, blocks).argmax()
+        order[[0, widest]] = widest, 0
+        blocks[:] = [apply(np.take, block, order, 1) for block in blocks]
 
 
 def close_in(
@@ -95,11 +99,11 @@ def _advance(
         # From a random start, an exact solve is greedy.
         new = rows.descend(blocks[mode], gamma, keep_zeros=False, exactly=False)
         if not budget.holds(new):
-            new, _ = budget.cut(new, rows.curvature)
+            new = rows.prune(new, budget)
             if refit:
                 new = rows.descend(new, gamma, keep_zeros=True, exactly=False)
         if beta:
-            apply(rowwise.overshoot, new, blocks[mode], beta, rows.curvature)
+            rows.overshoot(new, blocks[mode], beta)
         blocks[mode] = new
 
 
@@ -109,7 +113,9 @@ def _length(problem: CPProblem, blocks: Factors) -> int:
     for mode, budget in enumerate(problem.budgets):
         weights = problem.data.gram(without(blocks, mode)).diagonal().copy()
         kept = budget.project(apply(np.copy, blocks[mode]), weights)
-        cost += total(rowwise.squared_distance, blocks[mode], kept, weights) / 2
+        cost += (
+            total(rowwise.squared_distance, blocks[mode], kept, weights) * problem.loss.weight / 2
+        )
     objective = max(problem.objective(blocks), problem.resolution)
     rank = problem.budgets[0].shape[1]
     return int(min(_LEAST + cost / (_COST_EACH * objective), _MOST, max(rank + 1, _LEAST)))

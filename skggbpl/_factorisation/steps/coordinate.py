@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 
-from skggbpl._factorisation.losses import rowwise
 from skggbpl._factorisation.problem import CPProblem, FactorBlock
 from skggbpl._factorisation.steps.exchange import Exchange
 from skggbpl._factorisation.steps.schedule import Schedule
-from skggbpl._parallel.shards import apply, total
+from skggbpl._parallel.shards import total
 from skggbpl._solver.iteration import States, Step, iterate
 from skggbpl._typing import Factors
 
@@ -43,7 +42,7 @@ class CoordinateStepper:
             self._budget_binds, self._schedule.exchanged = self._exchange.binds, True
         if new is None:
             new = rows.descend(x, self._gamma, keep_zeros=True, exactly=True)
-        return Step(new, total(float, apply(rowwise.overshoot, new, x, beta, rows.curvature)))
+        return Step(new, total(float, rows.overshoot(new, x, beta)))
 
 
 def descent(

@@ -47,4 +47,4 @@ class Exchange:
         worth, self._cutoffs = budget.cut(worth)
         if budget.by_column:
             self._prices = towards(self._prices, self._cutoffs)
-        return rows.solve(worth, overwrite=True)
+        return rows.solve(worth)

@@ -1,0 +1,41 @@
+"""What each field asks of its components."""
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linear_sum_assignment
+from sklearn.metrics import normalized_mutual_info_score
+
+
+def _cosines(found, true):
+    found, true = (a / (np.linalg.norm(a, axis=1, keepdims=True) + 1e-300) for a in (found, true))
+    return np.minimum(found @ true.T, 1)
+
+
+def degrees(found, true):
+    """The mean angle between rows, matched one to one."""
+    angles = np.degrees(np.arccos(_cosines(found, true)))
+    return angles[linear_sum_assignment(angles)].mean()
+
+
+def matched_cosine(found, true):
+    cosines = _cosines(found, true)
+    return cosines[linear_sum_assignment(cosines, maximize=True)].mean()
+
+
+def agreement(labels, codes, components):
+    """The normalised mutual information of the labels and each sample's largest component."""
+    sizes = codes * components.reshape(len(components), -1).sum(axis=1)
+    return normalized_mutual_info_score(labels, sizes.argmax(axis=1))
+
+
+def coherence(topics, X):
+    """The mean normalised pointwise mutual information between a topic's ten top words."""
+    present, pairs = sparse.csc_array(X > 0, dtype=float), np.triu_indices(10, 1)
+
+    def of_topic(weights):
+        columns = present[:, np.argsort(-weights)[:10]]
+        joint = (columns.T @ columns).toarray() / X.shape[0] + 1e-12
+        apart = np.outer(joint.diagonal(), joint.diagonal())
+        return np.mean(np.log(joint / apart)[pairs] / -np.log(joint[pairs]))
+
+    return np.mean([of_topic(weights) for weights in topics])

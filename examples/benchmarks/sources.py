@@ -1,0 +1,85 @@
+"""Where the benchmark data comes from, and fetching it."""
+
+import hashlib
+import urllib.request
+from pathlib import Path
+
+_SCIKIT_FEATURE = "https://raw.githubusercontent.com/jundongl/scikit-feature/master/skfeature/data/"
+_FAST_TOPICS = (
+    "https://raw.githubusercontent.com/stephenslab/fastTopics/"
+    "8406f5f4de379e7ff8b43ecfee93cca42a8e7a57/"
+)
+_SIGFIT = (
+    "https://raw.githubusercontent.com/kgori/sigfit/46e89a1e861048e43ea1ce2367dcddfeff9d695e/data/"
+)
+_UNMIXING = (
+    "https://raw.githubusercontent.com/UPCGIT/Hyperspectral-Unmixing-Models/"
+    "3ec77a26ce726c2843b4e29070b435056941df39/Datasets/"
+)
+
+# By file name: the folder that it is in, and its SHA-256.
+SOURCES = {
+    "BASEHOCK.mat": (
+        _SCIKIT_FEATURE,
+        "e0452e0f3c0fefdc5cb6352165e4ba4a25c3a2a7b5a5b4d44e103742d6317aa0",
+    ),
+    "COIL20.mat": (
+        _SCIKIT_FEATURE,
+        "4595ebdda07f47b0eb014fcfaddc22b452f9aed9c1d9261a0d5bc336c1ee1344",
+    ),
+    "ORL.mat": (
+        _SCIKIT_FEATURE,
+        "e257ec36002e48688ed7f3b9fda13f479f2fd98864fa0672d1353eda1912b189",
+    ),
+    "lp_ship12l.mat": (
+        "https://sparse.tamu.edu/mat/LPnetlib/",
+        "ee976cf9b0236c068b9c239c00d7c598d54f70f37386d6ae648211fc11e56fb7",
+    ),
+    "newsgroups.RData": (
+        _FAST_TOPICS + "inst/datafiles/",
+        "fe3ac705e7327a6cb5b8bc2980106c72d38ddc683a65a3395fadf91fd8fdef3e",
+    ),
+    "pbmc_facs.RData": (
+        _FAST_TOPICS + "data/",
+        "90ae0879b8c7ba4d456f9a0d1be964213b0dda6788a7b05b48d867b9f76f2946",
+    ),
+    "counts_119breast.RData": (
+        _SIGFIT,
+        "530fa70085081f0bb485137e7918a0d2fb083ee91e9baca9558b0d07b3eab48f",
+    ),
+    "cosmic_signatures_v2.RData": (
+        _SIGFIT,
+        "f64f06c8f3afa954e1a2935b48b25134dcd957f064f3a829cf50f0870a35bbb4",
+    ),
+    "Samson.mat": (_UNMIXING, "49530e80d0dabf6b1fb9cde2d6cf257f89a344afe9c13b2cc912eb22f344de18"),
+    "Jasper.mat": (_UNMIXING, "834a3ef14426140bd76f5731755e9338e98ce18e4816b552533ab288b3799468"),
+}
+BY_HAND = {
+    "breastmnist_224.npz": "Get it from https://github.com/MedMNIST/MedMNIST.",
+    "microPNW.npy": (
+        "Make the 4-way array of spectrograms, samples first, from the waveforms at "
+        "https://github.com/niyiyu/PNW-ML, and store it with numpy.save."
+    ),
+}
+
+
+def fetch(folder: Path, name: str) -> Path:
+    path = folder / name
+    if path.exists():
+        return path
+    if name in BY_HAND:
+        raise FileNotFoundError(f"{path} is missing. {BY_HAND[name]}")
+    location, checksum = SOURCES[name]
+    try:
+        with urllib.request.urlopen(location + name, timeout=60) as response:
+            content = response.read()
+    except OSError as error:
+        raise FileNotFoundError(
+            f"{path} is missing, and {location + name} failed: {error}"
+        ) from None
+    if hashlib.sha256(content).hexdigest() != checksum:
+        raise FileNotFoundError(f"{path} is missing, and {location + name} has the wrong checksum.")
+    folder.mkdir(parents=True, exist_ok=True)
+    partial = path.with_suffix(".part")
+    partial.write_bytes(content)
+    return partial.replace(path)

@@ -21,7 +21,7 @@ from skggbpl._data.local import as_coo, as_dense, is_sparse
 from skggbpl._estimators.base import SparseFactorisation
 from skggbpl._estimators.containers import as_array, is_dask
 from skggbpl._estimators.diagnosis import DegenerateFitWarning
-from skggbpl._estimators.parameters import check_parameters
+from skggbpl._estimators.parameters import check_parameters, zeros_are_missing
 from skggbpl._factorisation.losses import LOSSES
 from skggbpl._typing import Array
 
@@ -43,7 +43,7 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
     param_grid : dict or list of dict
         Lists of values by parameter name, as in ``GridSearchCV``.
     holdout : float, default=0.1
-        The fraction of cells to hide, zeros included. Where that would be far more
+        The fraction of observed cells to hide, zeros included. Where that would be far more
         zeros than X has nonzeros, a weighted sample of them stands in.
     n_splits : int, default=3
         How many times cells are drawn.
@@ -186,6 +186,11 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         settings = [
             check_parameters(c, (X.shape[0], *c._sample_shape(X)), True) for c in candidates
         ]
+        if len({zeros_are_missing(c.missing_values) for c in candidates}) > 1:
+            raise ValueError(
+                "missing_values says which cells there are to score, so it cannot be searched. "
+                "Set it on the estimator."
+            )
         if len({each.loss for each in settings}) > 1:
             raise ValueError(
                 "Each candidate is scored by its own loss, so those with another beta_loss do "
@@ -210,7 +215,7 @@ def _warn_if_the_budget_chose(candidates: list[SparseFactorisation], best: int) 
         )
 
 
-def _hide(X: Any, fraction: float, seed: int) -> tuple[Any, Array, Array, Array]:
+def _hide(X: Any, fraction: float, seed: int, zeros_too: bool) -> tuple[Any, Array, Array, Array]:
     """X with NaN in random cells; and those cells' flat indices, values and weights."""
     rng, size = np.random.default_rng(seed), math.prod(X.shape)
     if sparse.issparse(X):
@@ -225,12 +230,12 @@ def _hide(X: Any, fraction: float, seed: int) -> tuple[Any, Array, Array, Array]
     count = min(math.ceil(fraction * len(observed)), len(observed) - 1)
     hidden = rng.choice(observed, count, replace=False)
     wanted = math.ceil(fraction * size)
-    drawn = min(wanted, len(stored) + _SPARE_ZEROS)
+    drawn = min(wanted, len(stored) + _SPARE_ZEROS) if zeros_too else 0
     zeros = np.setdiff1d(rng.choice(size, drawn, replace=False), stored, assume_unique=True)
 
     cells = np.concatenate([stored[hidden], zeros])
     truth = np.pad(values[hidden], (0, len(zeros)))
-    weights = np.repeat([1, wanted / drawn], [count, len(zeros)])
+    weights = np.repeat([1, wanted / max(drawn, 1)], [count, len(zeros)])
     if sparse.issparse(X):  # NaN wins where duplicates are summed
         coords = np.unravel_index(np.concatenate([stored, cells]), X.shape)
         marked = np.pad(values, (0, len(cells)), constant_values=np.nan)
@@ -246,7 +251,8 @@ def _evaluate(
     estimator: SparseFactorisation, X: Any, fraction: float, seed: int
 ) -> tuple[float, float, float]:
     """The test score, the train score and the seconds of one fit."""
-    X, cells, truth, weights = _hide(X, fraction, seed)
+    zeros_too = not zeros_are_missing(estimator.missing_values)
+    X, cells, truth, weights = _hide(X, fraction, seed, zeros_too)
     began = time.perf_counter()
     with warnings.catch_warnings():
         # A grid is meant to reach too far; the score says so.

@@ -35,6 +35,7 @@ BAD_PARAMETERS = {
     "t_max": [0, -1, "1s"],
     "gamma": [1, 0.5, np.inf],
     "allow_negative": ["yes", None],
+    "missing_values": [-1, None, "nan", False],
     "warm_start": ["yes"],
     "random_state": ["seed", -1],
     "verbose": [-1, "loud"],

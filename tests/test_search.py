@@ -42,7 +42,7 @@ def test_sparse_and_parallel_searches_agree_with_the_plain_one(X):
 def test_sampled_zeros_are_weighted_to_stand_for_all(monkeypatch):
     monkeypatch.setattr(_search, "_SPARE_ZEROS", 0)
     X = sparse.random_array((1000, 1000), density=0.01, rng=0)
-    masked, cells, truth, weights = _search._hide(X, 0.1, seed=0)
+    masked, cells, truth, weights = _search._hide(X, 0.1, seed=0, zeros_too=True)
     assert len(cells) < 12_000
     assert weights.sum() == pytest.approx(100_000, rel=0.01)
     assert_array_equal(X.toarray().flat[cells], truth)

@@ -31,10 +31,12 @@ def test_stored_models_give_their_stored_output(version):
         assert inner.get_params()["sparsity_tol"] == 0.05
         assert inner.top_features()
         assert all(hasattr(model, name) for name in record["names"] if name[0] != "_")
+        seen = getattr(inner, "n_samples_seen_", len(record["X"]))
+        assert inner.partial_fit(record["X"]).n_samples_seen_ == seen + len(record["X"])
 
 
 def test_a_new_model_holds_only_arrays_plain_values_and_public_types(X):
-    model = estimator_for(X).fit(X)
+    model = estimator_for(X).fit(X).partial_fit(X)
     copy = PublicOnly(io.BytesIO(pickle.dumps(model))).load()
     assert vars(copy).keys() == vars(model).keys()
     assert copy._format_version == FORMAT_VERSION

@@ -87,6 +87,11 @@ def _flights() -> tuple[sparse.coo_array, np.ndarray]:
     return X, flights.groupby("tailnum")["carrier"].first().to_numpy(str)
 
 
+def _movielens(folder: Path) -> sparse.csr_array:
+    users, films, ratings, _ = np.loadtxt(fetch(folder, "ml-100k.inter"), int, skiprows=1).T
+    return sparse.csr_array((ratings, (users - 1, films - 1)))
+
+
 def signatures(folder: Path) -> np.ndarray:
     """Those of COSMIC's second catalogue that are expected in breast cancer."""
     catalogue = _r_objects(folder, "cosmic_signatures_v2.RData")["cosmic_signatures_v2"]
@@ -111,6 +116,7 @@ READERS = {
     "pbmc": lambda folder: _counts(folder, "pbmc")[0],
     "pbmc log1p": lambda folder: _counts(folder, "pbmc")[0].log1p(),
     "flights": lambda folder: _flights()[0],
+    "MovieLens 100k": _movielens,
     "breast119": lambda folder: _r_objects(folder, "counts_119breast.RData")["counts_119breast"],
     "sparse digits tensor": lambda folder: sparse.coo_array(load_digits().images[:100]),
     "made-up 21 x 96": _small,
@@ -164,6 +170,25 @@ def planted_tensor(size: int, rank: int, seed: int) -> sparse.coo_array:
     for column in factors.reshape(-1, size):
         column[rng.choice(size, 5, replace=False)] = 0.5 + rng.random(5)
     return sparse.coo_array(np.einsum("ri,rj,rk->ijk", *factors, optimize=True))
+
+
+def made_up_ratings(shape: tuple[int, int], count: int) -> sparse.csr_array:
+    """Whole stars from ten tastes. A few users and films have most of them. For timing only."""
+    rng = np.random.default_rng(0)
+    users, films = (rng.gamma(1, 1, (n, 10)) + 0.5 for n in shape)
+    activity, fame = rng.lognormal(0, 1.1, shape[0]), rng.lognormal(0, 2, shape[1])
+    sizes = np.minimum(np.ceil(count * activity / activity.sum()), shape[1] // 3).astype(int)
+    starts = np.r_[0, np.cumsum(sizes)].astype(np.int32)
+    indices, stars = np.empty(starts[-1], np.int32), np.empty(starts[-1])
+    urn = rng.choice(shape[1], 10**6, p=fame / fame.sum())
+    for i, size in enumerate(sizes):
+        rated = np.empty(0, int)
+        while len(rated) < size:
+            rated = np.union1d(rated, rng.choice(urn, size - len(rated)))
+        liking = films[rated] @ users[i] / 6.4 + 0.7 * rng.standard_normal(size)
+        indices[starts[i] : starts[i + 1]] = rated
+        stars[starts[i] : starts[i + 1]] = liking.round().clip(1, 5)
+    return sparse.csr_array((stars, indices, starts), shape)
 
 
 def made_up_sparse(shape: tuple[int, ...], n_nonzero: int) -> sparse.coo_array:

@@ -23,10 +23,12 @@ from threadpoolctl import threadpool_limits
 from tests import paper
 
 from . import common, datasets
+from .batches import batches
 from .budgets import auto, basin, binding, budget_speed
 from .common import iteration_seconds, ours, timed
 from .compiled import compiled
 from .counts import counts, counts_scaling, topics
+from .ratings import ratings
 from .tables import PAPERS, Bench, curve, norm, race, seconds_to_reach
 
 
@@ -293,6 +295,8 @@ TABLES = {
         large_sparse,
         sparse_tensor,
         missing,
+        ratings,
+        batches,
         startup,
     )
 }

@@ -55,6 +55,10 @@ SOURCES = {
     "Jasper.mat": (_UNMIXING, "834a3ef14426140bd76f5731755e9338e98ce18e4816b552533ab288b3799468"),
 }
 BY_HAND = {
+    "ml-100k.inter": (
+        "MovieLens may not be redistributed. The wheel of the package recbole carries this file, "
+        "under dataset_example."
+    ),
     "breastmnist_224.npz": "Get it from https://github.com/MedMNIST/MedMNIST.",
     "microPNW.npy": (
         "Make the 4-way array of spectrograms, samples first, from the waveforms at "

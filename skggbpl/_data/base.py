@@ -9,7 +9,7 @@ import math
 import operator
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -47,14 +47,12 @@ class Data(ABC, Generic[R]):
     It remembers its latest products, so it serves one call only.
     """
 
-    complete = True  # whether every cell is observed
-
     def __init__(
         self, shape: tuple[int, ...], dtype: np.dtype, squared_norm: float, n_nonzero: int
     ) -> None:
         self.shape, self.dtype = shape, dtype
         self.squared_norm = squared_norm
-        self.n_nonzero = n_nonzero
+        self.n_nonzero, self.n_observed = n_nonzero, math.prod(shape)
         self._memory = _Memory()
         self._latest: Hashable = None
 
@@ -86,6 +84,18 @@ class Data(ABC, Generic[R]):
         It gets all the nonzero cells of its range, and that range of each array in `rows`.
         An array with one row or none is passed whole.
         """
+
+    @abstractmethod
+    def row_grams(self, others: Sequence[R], mode: int, rows: slice) -> Array:
+        """New float64 Gram matrices over these rows' observed cells. If all are equal, just one."""
+
+    @property
+    def complete(self) -> bool:
+        return self.n_observed == math.prod(self.shape)
+
+    @property
+    def is_mostly_missing(self) -> bool:
+        return 2 * self.n_observed < math.prod(self.shape)
 
     @property
     def sample_ranges(self) -> range | Sharded[range]:
@@ -163,10 +173,6 @@ class LocalData(Data[Array]):
     @abstractmethod
     def nonzero_cells(self) -> Cells: ...
 
-    @property
-    def n_observed(self) -> int:
-        return math.prod(self.shape)
-
     @abstractmethod
     def largest(self) -> float:
         """Of the observed values."""
@@ -176,9 +182,8 @@ class LocalData(Data[Array]):
     ) -> Array:
         return function(self.nonzero_cells, others, mode, *rows)
 
-    def sample_grams(self, features: Sequence[Array]) -> Iterator[tuple[slice, Array]]:
-        """Batches of samples, with one Gram matrix for all, or one for each."""
-        yield slice(0, self.shape[0]), self.gram(features)[None]
+    def row_grams(self, others: Sequence[Array], mode: int, rows: slice) -> Array:
+        return self.gram(others)[None].copy()
 
 
 def _ones(indices: range, dtype: np.dtype) -> Array:

@@ -64,6 +64,10 @@ class Cells:
         stored = np.flatnonzero(X != 0)
         return cls.at(X.shape, np.unravel_index(stored, X.shape), X.flat[stored])
 
+    def holding(self, values: Array | None) -> "Cells":
+        """The same cells with other values."""
+        return Cells(self.shape, self._starts, self._indices, values)
+
     def counts(self, mode: int) -> Array:
         arranged = self._for(mode)
         return np.diff(arranged.fibres[arranged.rows])
@@ -97,17 +101,17 @@ class Cells:
         split(lambda s: run(s, own[s], out), len(own), 4 * self.count * own.shape[1])
         return out
 
-    def sample_grams(self, features: Sequence[Array], rows: slice) -> Array:
-        """Each sample's Gram matrix over its cells. `features` must be float64."""
-        run = self._runner(kernels.grams, features, 0)
-        rank, size = features[0].shape[1], 2 * kernels.BATCH
+    def row_grams(self, others: Sequence[Array], mode: int, rows: slice) -> Array:
+        """Each row's Gram matrix over its cells. `others` must be float64."""
+        run = self._runner(kernels.grams, others, mode)
+        rank, size = others[0].shape[1], 2 * kernels.BATCH
         out = np.zeros((rows.stop - rows.start, rank, rank))
 
         def of_rows(s: slice) -> None:
             scratch = aligned_empty(size, rank), np.arange(size, dtype=np.uint32), np.empty(size)
             run(slice(rows.start + s.start, None), *scratch, out[s])
 
-        split(of_rows, len(out), self.count * rank**2 * len(out) / self.shape[0])
+        split(of_rows, len(out), self.count * rank**2 * len(out) / self.shape[mode])
         return out
 
     def arranged(self, others: Sequence[Array], mode: int) -> tuple[Array, ...]:

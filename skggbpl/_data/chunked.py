@@ -31,10 +31,10 @@ class ChunkedData(Data[Rows]):
     """
 
     def __init__(self, X: Any, sample_shape: tuple[int, ...], host: DaskHost) -> None:
-        norms, stored, complete, dense = zip(*gather(_summary, host.chunks), strict=True)
+        norms, stored, observed, dense = zip(*gather(_summary, host.chunks), strict=True)
         shape = (X.shape[0], *sample_shape)
         super().__init__(shape, float_type(X.dtype), sum(norms), sum(stored))
-        self.complete, self._host = all(complete), host
+        self.n_observed, self._host = sum(observed), host
         if all(dense):
             host.read = functools.partial(_read_checked, sample_shape=sample_shape)
         elif host.is_persisted:
@@ -69,6 +69,9 @@ class ChunkedData(Data[Rows]):
         if self.complete:
             return super().observed_sums(others, mode)
         return self._on_chunks(total if mode else apply, "observed_sums", others, mode)
+
+    def row_grams(self, others: Factors, mode: int, rows: slice) -> Array:
+        return self._on_chunks(total, "row_grams", others, mode, rows)
 
     def map_rows(
         self, function: Callable[..., Array], others: Factors, mode: int, *rows: Rows
@@ -186,8 +189,8 @@ def _read_checked(chunk: Any, sample_shape: tuple[int, ...]) -> LocalData:
     return DenseData(as_dense(chunk).reshape(-1, *sample_shape))
 
 
-def _summary(chunk: LocalData) -> tuple[float, int, bool, bool]:
-    return (chunk.squared_norm, chunk.n_nonzero, chunk.complete, isinstance(chunk, DenseData))
+def _summary(chunk: LocalData) -> tuple[float, int, int, bool]:
+    return (chunk.squared_norm, chunk.n_nonzero, chunk.n_observed, isinstance(chunk, DenseData))
 
 
 def _call(method: str, chunk: LocalData, first: Array, rest: Sequence[Array], *args: Any) -> Any:

@@ -1,20 +1,18 @@
 """A tensor with missing cells."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from skggbpl._data.algebra import as_matrix_factors, inner, without
+from skggbpl._data.algebra import inner, reconstruct, without
 from skggbpl._data.base import LocalData, in_float64, same
 from skggbpl._data.cells import Cells
 from skggbpl._parallel.shards import local
 from skggbpl._typing import Array
 
-# The most entries of samples' Gram matrices that are held at once.
-_BATCH = 2**23
-# A sample counts as showing at least this share of each component's squared norm.
-_LEAST_SEEN = 1e-6
+# The largest fill is sought among at most this many cells.
+_SEARCHED = 2**22
 # Of a sum over all cells, what the missing ones leave below this share is rounding.
 _ROUNDING = 1e-12
 
@@ -26,13 +24,11 @@ class IncompleteData(LocalData):
     list would be the longer, the observed ones.
     """
 
-    complete = False
-
     def __init__(self, zeroed: LocalData, cells: Cells, lists_missing: bool) -> None:
         super().__init__(zeroed.shape, zeroed.dtype, zeroed.squared_norm, zeroed.n_nonzero)
         self._zeroed, self._cells, self._lists_missing = zeroed, cells, lists_missing
         self._listed: tuple[int, Sequence[Array], Array] = 0, [], np.empty(0)
-        self._batch: tuple[slice, Sequence[Array], Array] = slice(0), [], np.empty(0)
+        self.n_observed = self.n_observed - cells.count if lists_missing else cells.count
 
     def _mttkrp(self, others: Sequence[Array], mode: int) -> Array:
         return self._zeroed.mttkrp(others, mode)
@@ -40,11 +36,6 @@ class IncompleteData(LocalData):
     def observed(self, mode: int) -> Array:
         none = math.prod(without(self.shape, mode)) if self._lists_missing else 0
         return self._cells.counts(mode) != none
-
-    @property
-    def n_observed(self) -> int:
-        listed = self._cells.count
-        return math.prod(self.shape) - listed if self._lists_missing else listed
 
     @property
     def nonzero_cells(self) -> Cells:
@@ -61,12 +52,10 @@ class IncompleteData(LocalData):
         return self._zeroed.largest()
 
     def largest_fill(self, factors: Sequence[Array]) -> float:
-        """Of the model at the missing cells; or at all cells, where most are missing."""
+        """Of the model at the missing cells; or at its brightest, where most are missing."""
         if self._lists_missing:
             return float(self._cells.model(factors).max())
-        left, right = as_matrix_factors(factors)
-        size = max(_BATCH // len(right), 1)
-        return float(max((left[i : i + size] @ right.T).max() for i in range(0, len(left), size)))
+        return float(reconstruct(_brightest(factors)).max())
 
     def filled_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         fill, others = self._listed_mttkrp(factors, mode), without(factors, mode)
@@ -94,22 +83,20 @@ class IncompleteData(LocalData):
     def sample_targets(self, features: Sequence[Array]) -> Array:
         return self._zeroed.sample_targets(features)
 
-    def sample_grams(self, features: Sequence[Array]) -> Iterator[tuple[slice, Array]]:
-        n_samples, size = self.shape[0], max(_BATCH // features[0].shape[1] ** 2, 1)
-        for first in range(0, n_samples, size):
-            rows = slice(first, min(first + size, n_samples))
-            # The encoder asks several times, and one batch is often all there is.
-            if rows != self._batch[0] or not same(features, self._batch[1]):
-                self._batch = rows, features, self._observed_grams(features, rows)
-            yield rows, self._batch[2]
-
-    def _observed_grams(self, features: Sequence[Array], rows: slice) -> Array:
-        grams = self._cells.sample_grams(features, rows)
-        full = self.gram(features)
+    def row_grams(self, others: Sequence[Array], mode: int, rows: slice) -> Array:
+        grams = self._cells.row_grams(in_float64(others), mode, rows)
         if self._lists_missing:
+            full = self.gram(others)
             np.subtract(full, grams, out=grams)
             grams[grams <= _ROUNDING * full] = 0
-        # A component that a sample barely shows would otherwise get an absurd weight.
-        diagonals = np.einsum("ijj->ij", grams)
-        np.maximum(diagonals, _LEAST_SEEN * np.diag(full), out=diagonals)
         return grams
+
+
+def _brightest(factors: Sequence[Array]) -> list[Array]:
+    """Of each factor, the rows that could give the largest cells; all of them, if they are few."""
+    peaks, room, kept = [factor.max(axis=0) for factor in factors], _SEARCHED, list(factors)
+    for done, mode in enumerate(np.argsort([*map(len, factors)])):
+        count = min(len(factors[mode]), int(room ** (1 / (len(factors) - done))))
+        bounds = factors[mode] @ np.prod(without(peaks, mode), axis=0)
+        kept[mode], room = factors[mode][np.argsort(-bounds)[:count]], room // count
+    return kept

@@ -55,7 +55,11 @@ def is_sparse(X: Any) -> bool:
 
 
 def local_data(
-    X: Any, sample_shape: tuple[int, ...], if_negative: str | None, sparse_below: float = 0.0
+    X: Any,
+    sample_shape: tuple[int, ...],
+    if_negative: str | None,
+    sparse_below: float = 0.0,
+    zeros_are_missing: bool = False,
 ) -> LocalData:
     """Wrap a dense or sparse array, in which NaN marks a missing cell.
 
@@ -63,30 +67,46 @@ def local_data(
     A dense array whose density is under `sparse_below` is made sparse.
     """
     shape = (X.shape[0], *sample_shape)
-    if X.shape == shape and _is_tidy_csr(X):
-        values = np.require(X.data[: X.nnz], float_type(X.dtype), ["C", "A", "W"])
-        squared_norm, n_nonzero = _checked_totals(values, if_negative)
-        if n_nonzero == len(values) and not math.isnan(squared_norm):
-            cells = Cells(shape, X.indptr, [X.indices[: X.nnz]], values)
-            return SparseData(cells, values.dtype, squared_norm)
-    if is_sparse(X):
-        return _sparse_data(as_coo(X).reshape(shape), if_negative)
-    X = as_dense(X).reshape(shape)
+    if not is_sparse(X):
+        X = as_dense(X).reshape(shape)
+        X = np.where(X == 0, np.nan, X) if zeros_are_missing else X
+        return _dense_data(X, if_negative, sparse_below)
+    data = _as_it_is(X, shape, if_negative) or _sparse_data(as_coo(X).reshape(shape), if_negative)
+    if not zeros_are_missing:
+        return data
+    cells = data.nonzero_cells
+    zeroed = SparseData(cells, data.dtype, data.squared_norm)
+    return IncompleteData(zeroed, cells.holding(None), lists_missing=False)
+
+
+def _dense_data(X: Array, if_negative: str | None, sparse_below: float) -> LocalData:
     squared_norm, n_nonzero = _checked_totals(X, if_negative)
     if math.isnan(squared_norm):
         missing = np.isnan(X)
-        zeroed = local_data(np.where(missing, 0, X), sample_shape, if_negative, sparse_below)
         few = bool(np.count_nonzero(missing) <= X.size / 2)
-        cells = Cells.at(shape, np.nonzero(missing if few else ~missing))
+        zeroed = _dense_data(
+            np.where(missing, 0, X), if_negative, sparse_below if few else math.inf
+        )
+        cells = Cells.at(X.shape, np.nonzero(missing if few else ~missing))
         return IncompleteData(zeroed, cells, lists_missing=few)
     if n_nonzero < sparse_below * X.size:
         return SparseData(Cells.of_nonzeros(X), X.dtype, squared_norm)
     return DenseData(X, squared_norm, n_nonzero)
 
 
-def _is_tidy_csr(X: Any) -> bool:
-    """Whether the arrays of X can serve as they are."""
-    return sparse.issparse(X) and X.format == "csr" and X.has_canonical_format
+def _as_it_is(X: Any, shape: tuple[int, ...], if_negative: str | None) -> LocalData | None:
+    """With no copy, if the arrays of X can serve."""
+    if not (
+        sparse.issparse(X) and X.format == "csr" and X.shape == shape and X.has_canonical_format
+    ):
+        return None
+    values = np.require(X.data[: X.nnz], float_type(X.dtype), ["C", "A", "W"])
+    squared_norm, n_nonzero = _checked_totals(values, if_negative)
+    if n_nonzero < len(values) or math.isnan(squared_norm):
+        return None
+    return SparseData(
+        Cells(shape, X.indptr, [X.indices[: X.nnz]], values), values.dtype, squared_norm
+    )
 
 
 def _sparse_data(X: sparse.coo_array, if_negative: str | None) -> LocalData:

@@ -14,24 +14,27 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skggbpl._checks import check_number, warn
-from skggbpl._data.algebra import reconstruct
+from skggbpl._checks import check_number
 from skggbpl._data.base import in_float64
-from skggbpl._data.local import as_dense, float_type, is_sparse
+from skggbpl._data.local import float_type
+from skggbpl._estimators import batches
 from skggbpl._estimators.callbacks import CallbackSupportMixin, FitTasks, with_callbacks
 from skggbpl._estimators.containers import Reader, as_array, check_scale, is_dask, map_samples
 from skggbpl._estimators.custom import check_given
-from skggbpl._estimators.diagnosis import warn_if_degenerate
+from skggbpl._estimators.decoding import decode, decode_at
+from skggbpl._estimators.diagnosis import warn_if_degenerate, warn_if_stream_is_degenerate
 from skggbpl._estimators.formats import FORMAT_VERSION, migrated
-from skggbpl._estimators.labels import Labels, labels_of, order_of
+from skggbpl._estimators.labels import Labels, in_fitted_order, labels_of, order_of, top_entries
 from skggbpl._estimators.migrating import naming_counterparts, refuse_foreign
-from skggbpl._estimators.parameters import check_parameters
+from skggbpl._estimators.parameters import check_parameters, zeros_are_missing
 from skggbpl._estimators.progress import with_progress_bar
 from skggbpl._factorisation.encoder import Encoding, encode
 from skggbpl._factorisation.fit import Fit, Model, factorise
 from skggbpl._factorisation.losses import LOSSES
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.settings import Settings
+from skggbpl._factorisation.stream import batch
+from skggbpl._factorisation.stream.state import Stream, Summary, summarise
 from skggbpl._parallel.shards import local
 from skggbpl._parallel.threads import team
 from skggbpl._solver.clock import running_clock
@@ -53,6 +56,8 @@ class SparseFactorisation(
     n_components_: int
     components_: Array
     _encoding: Encoding
+    _summary: Summary | None
+    _stream: Stream | None
     _labels: Labels
     _input_shape: tuple[int, ...]
 
@@ -77,6 +82,7 @@ class SparseFactorisation(
         t_max: float | None = None,
         gamma: float = 1.01,
         allow_negative: bool = False,
+        missing_values: float = np.nan,
         warm_start: bool = False,
         random_state: int | np.random.RandomState | None = None,
         verbose: int = 0,
@@ -98,6 +104,7 @@ class SparseFactorisation(
         self.t_max = t_max
         self.gamma = gamma
         self.allow_negative = allow_negative
+        self.missing_values = missing_values
         self.warm_start = warm_start
         self.random_state = random_state
         self.verbose = verbose
@@ -154,14 +161,28 @@ class SparseFactorisation(
         array
             Dense samples in the shape that `fit` saw; lazy for a Dask array.
         """
-        check_is_fitted(self)
-        codes = as_array(X)
-        if codes.shape[1:] != (self.n_components_,):
-            raise ValueError(
-                f"X must hold codes of shape (n_samples, {self.n_components_}); got {codes.shape}."
-            )
-        decode = functools.partial(_decode, self._features, self._input_shape)
-        return map_samples(decode, codes, self._input_shape, float_type(codes.dtype))
+        codes = self._check_codes(X)
+        function = functools.partial(decode, self._features, self._input_shape)
+        return map_samples(function, codes, self._input_shape, float_type(codes.dtype))
+
+    def inverse_transform_at(self, X: Any, indices: Sequence[ArrayLike]) -> Array:
+        """Read ``inverse_transform(X)[indices]``, without building the dense array.
+
+        Parameters
+        ----------
+        X : array-like or Dask array of shape (n_samples, n_components)
+            Codes, as `transform` returns them. A Dask array is computed.
+        indices : tuple of array-like of int
+            The cells, as one array for each mode, samples first; ``numpy.nonzero`` and a
+            ``coo_array``'s ``coords`` give that. The arrays are broadcast together.
+
+        Returns
+        -------
+        ndarray
+            The model's value in each of the cells.
+        """
+        codes = self._check_codes(X)
+        return decode_at(self._features, codes.compute() if is_dask(codes) else codes, indices)
 
     def score(self, X: Any, y: object = None) -> float:
         """One minus the squared relative error of the encoded X; higher is better.
@@ -208,25 +229,7 @@ class SparseFactorisation(
         check_is_fitted(self)
         check_number("n", n, at_least=1, integer=True)
         names = self._labels if feature_names is None else np.ravel(feature_names).tolist()
-        shape = _shape_of(self._features)
-        if names is not None and len(names) != math.prod(shape):
-            raise ValueError(
-                f"feature_names must hold {math.prod(shape)} names, one a feature, in "
-                f"the order of X; got {len(names)}."
-            )
-
-        def name(index: int) -> Any:
-            if names is not None:
-                return names[index]
-            return index if len(shape) == 1 else tuple(map(int, np.unravel_index(index, shape)))
-
-        tops = []
-        for weights in self.components_.reshape(self.n_components_, -1):
-            top: dict[Any, float] = {}
-            for index in np.argsort(-weights, kind="stable")[: min(n, np.count_nonzero(weights))]:
-                top.setdefault(name(int(index)), float(weights[index]))
-            tops.append(top)
-        return tops
+        return top_entries(self.components_, n, names)
 
     @property
     def _n_features_out(self) -> int:
@@ -252,7 +255,14 @@ class SparseFactorisation(
 
     @with_callbacks
     def _fit(
-        self, X: Any, y: object, start: Any, fixed_components: Any, fixed_modes: Any = None
+        self,
+        X: Any,
+        y: object,
+        start: Any,
+        fixed_components: Any,
+        fixed_modes: Any = None,
+        *,
+        is_batch: bool = False,
     ) -> Any:
         """Fit, and return the codes. `start` is None unless the user gave one."""
         with running_clock() as clock:
@@ -266,6 +276,7 @@ class SparseFactorisation(
             if factors := self._start(start, X, is_fixed, shape, settings, float_type(array.dtype)):
                 given = check_given(factors, fixed_components, fixed_modes, settings.rank)
                 settings = check(given.held)
+            settings = batches.for_first_batch(settings) if is_batch else settings
             rng = self._generator()
             tasks = FitTasks(self, X, y)
 
@@ -289,9 +300,39 @@ class SparseFactorisation(
                 self._labels = labels_of(X, 1)
                 fit = factorise(loss, settings, given, rng, clock, watch)
                 self._keep(fit)
-                settings.stopping.warn_if_unmet(fit.run.stop_reason, ConvergenceWarning)
-                warn_if_degenerate(loss, fit, settings, given)
+                if is_batch:  # it need not show all that the stream holds
+                    problem = CPProblem(loss, fit.model.budgets, settings.alphas)
+                    features, summary = fit.model.features, fit.model.summary
+                    self._stream = batch.begin(problem, settings.gamma, features, summary)
+                else:
+                    settings.stopping.warn_if_unmet(fit.run.stop_reason, ConvergenceWarning)
+                    warn_if_degenerate(loss, fit, settings, given)
         return self._encode(array) if is_dask(array) else fit.model.factors[0]
+
+    def _partial_fit(self, X: Any, y: object, start: Any, *fixed: Any) -> None:
+        batches.refuse_lazy(as_array(X))
+        if not hasattr(self, "n_components_"):
+            self._fit(X, y, start, *fixed, is_batch=True)
+            return
+        array, features, summary = self._check_samples(X), self._features, self._summary
+        if float_type(array.dtype) != features[0].dtype:
+            array = array.astype(features[0].dtype)
+        held = batches.held_columns(features, summary)
+        settings = batches.for_later_batch(self, features, held, self._encoding, summary)
+        with (
+            team(_work(array.shape, settings.rank)),
+            self._reader(settings.loss.name).loss(array, _shape_of(features)) as loss,
+            self._all_or_nothing(),
+        ):
+            check_scale(loss.data)
+            problem = CPProblem(loss, settings.budgets, settings.alphas, held)
+            # An older model has no summary, so the batch stands in for its samples.
+            summary = summary or summarise(problem, encode(loss, features, self._encoding))
+            stream = self._stream or batch.begin(problem, settings.gamma, features, summary)
+            learnt = batch.learn(problem, settings.gamma, features, self._encoding, stream)
+            self.__dict__.update(self._factor_attributes(None, learnt.features))
+            self.__dict__.update(batches.attributes(problem, settings, learnt))
+            warn_if_stream_is_degenerate(learnt, stream["n_samples"], held)
 
     def _keep(self, fit: Fit) -> None:
         self.__dict__.update(self._attributes(fit.model))
@@ -367,12 +408,24 @@ class SparseFactorisation(
             "reconstruction_err_": math.sqrt(2 * model.loss),
             "relative_error_": model.relative_error,
             "objective_": model.objective,
+            "n_samples_seen_": model.summary["n_samples"],
             "_encoding": model.encoding,
+            "_summary": model.summary,
+            "_stream": None,
             "_format_version": FORMAT_VERSION,
         }
 
     def _reader(self, loss: str) -> Reader:
-        return Reader(LOSSES[loss], self.allow_negative)
+        return Reader(LOSSES[loss], self.allow_negative, zeros_are_missing(self.missing_values))
+
+    def _check_codes(self, X: Any) -> Any:
+        check_is_fitted(self)
+        codes = as_array(X)
+        if codes.shape[1:] != (self.n_components_,):
+            raise ValueError(
+                f"X must hold codes of shape (n_samples, {self.n_components_}); got {codes.shape}."
+            )
+        return codes
 
     def _check_samples(self, X: Any) -> Any:
         check_is_fitted(self, "n_components_")
@@ -385,7 +438,7 @@ class SparseFactorisation(
                 f"is expecting {self.n_features_in_} features as input, in samples of "
                 f"shape {shape}; got samples of shape {array.shape[1:]}."
             )
-        return _in_order(array, X, self._labels)
+        return in_fitted_order(array, X, self._labels)
 
     def _encode(self, X: Any) -> Any:
         # A lazy result must not follow later changes to the estimator.
@@ -396,22 +449,6 @@ class SparseFactorisation(
             return map_samples(function, X, shape, dtype)
         with team(_work(X.shape, self.n_components_)):
             return function(X)
-
-
-def _in_order(array: Any, X: Any, fitted: Labels) -> Any:
-    """The columns in the fitted order. scikit-learn checks only labels that are strings."""
-    present = labels_of(X, 1)
-    if present == fitted or (present is None and not hasattr(X, "columns")):
-        return array
-    if order := order_of(fitted, present):
-        return (array.tocsc() if hasattr(array, "tocsc") else array)[:, order]
-    if fitted and present:
-        warn(
-            "The columns of X have other labels than in fit, so they are matched by position. "
-            "Relabel them, or pass X.to_numpy() if that is right.",
-            UserWarning,
-        )
-    return array
 
 
 def _work(shape: tuple[int, ...], rank: int) -> int:
@@ -425,11 +462,3 @@ def _shape_of(features: Sequence[Array]) -> tuple[int, ...]:
 def _encode(features: list[Array], encoding: Encoding, reader: Reader, X: Any) -> Array:
     with reader.loss(X, _shape_of(features)) as loss:
         return local(encode(loss, features, encoding))
-
-
-def _decode(features: list[Array], shape: tuple[int, ...], codes: Any) -> Array:
-    codes = as_dense(codes.todense() if is_sparse(codes) else codes)
-    if not np.isfinite(codes).all():
-        raise ValueError("The codes in X contain NaN or infinity; they must be finite.")
-    factors = [codes, *(factor.astype(codes.dtype, copy=False) for factor in features)]
-    return reconstruct(factors).reshape(len(codes), *shape)

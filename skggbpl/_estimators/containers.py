@@ -111,6 +111,7 @@ class Reader:
 
     kind: type[Loss]
     allow_negative: bool = False
+    zeros_are_missing: bool = False
 
     @contextmanager
     def loss(self, X: Any, sample_shape: tuple[int, ...]) -> Iterator[Loss]:
@@ -122,6 +123,7 @@ class Reader:
             sample_shape=sample_shape,
             if_negative=self._remedy,
             sparse_below=sparse_below,
+            zeros_are_missing=self.zeros_are_missing,
         )
         if not is_dask(X):
             yield self.kind(read(X))

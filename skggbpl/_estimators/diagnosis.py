@@ -1,8 +1,7 @@
 """Tells the user when a fit is of little use to them, why, and what to change."""
 
 import math
-import operator
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +11,10 @@ from skggbpl._data.base import Data, LocalData
 from skggbpl._data.incomplete import IncompleteData
 from skggbpl._data.nonzeros import count_all
 from skggbpl._factorisation.fit import Fit
-from skggbpl._factorisation.losses.base import Loss
+from skggbpl._factorisation.losses.base import Held, Loss
 from skggbpl._factorisation.losses.kullback_leibler import KullbackLeibler
 from skggbpl._factorisation.settings import Given, Settings
+from skggbpl._factorisation.stream.batch import Learnt
 from skggbpl._parallel.shards import gather, total
 from skggbpl._typing import Array, Rows
 
@@ -22,6 +22,8 @@ from skggbpl._typing import Array, Rows
 _MANY = 0.1
 # A fill above this many times the largest observed value is not believable.
 _WILD = 2.0
+# A stream is judged once it has had this many samples a component.
+_ENOUGH = 20
 # Uncovered, this share of the counts makes up about a twentieth of the divergence on text.
 _UNCOVERED = 0.005
 
@@ -39,6 +41,27 @@ def warn_if_degenerate(loss: Loss, fit: Fit, settings: Settings, given: Given | 
         head, loosen, rest = message.partition(diagnosis.loosen)
         rest = rest.replace(diagnosis.loosen, "loosen the budget likewise")
         warn(head + loosen + rest, DegenerateFitWarning)
+
+
+def warn_if_stream_is_degenerate(learnt: Learnt, n_before: int, held: Mapping[int, Held]) -> None:
+    """Once there are enough samples to tell, and again whenever their number has doubled."""
+    rank, n_samples = len(learnt.shares), learnt.stream["n_samples"]
+    if n_samples < _ENOUGH * rank or n_samples.bit_length() == n_before.bit_length():
+        return
+    fixed = np.any([np.zeros(rank, bool), *(each.columns for each in held.values())], axis=0)
+    findings = []
+    if empty := np.count_nonzero((learnt.shares == 0) & ~fixed):
+        findings.append(f"{empty} of {rank} components are empty")
+    if learnt.stream["uncoded"] > _MANY:
+        findings.append(
+            f"{learnt.stream['uncoded']:.0%} of the recent samples have an all-zero code"
+        )
+    if findings:
+        warn(
+            f"After {n_samples} samples, {' and '.join(findings)}. Raise sparsity or max_nonzeros, "
+            "or set both to None for no budget; or lower alpha; or change n_components.",
+            DegenerateFitWarning,
+        )
 
 
 @dataclass
@@ -180,16 +203,12 @@ class _Diagnosis:
         peaks = gather(_peaks, self.data.shards, model.factors[0], model.features)
         observed, filled = np.max(peaks, axis=0)
         if filled > _WILD * observed > 0:
-            # Half the relative error times the curvature of a row, were all components alike.
+            # The curvature of a row, were all components alike, times half the relative error.
             n_cells, order = math.prod(self.data.shape), len(self.data.shape)
-            seen = total(operator.attrgetter("n_observed"), self.data.shards) / n_cells
-            curvature = seen * (self.data.squared_norm / seen / self.settings.rank) ** (
-                1 - 1 / order
-            )
-            alpha = max(
-                max(model.relative_error, 0.01) / 2 * curvature * self.loss.weight,
-                3 * max(self.settings.alphas),
-            )
+            size = self.data.squared_norm * n_cells / self.data.n_observed / self.settings.rank
+            curvature = self.loss.weight * size ** (1 - 1 / order)
+            alpha = max(model.relative_error, 0.01) / 2 * curvature
+            alpha = max(alpha, 3 * max(self.settings.alphas))
             yield (
                 f"Missing cells are filled with values up to {filled:.3g}, though the largest "
                 f"observed is {observed:.3g}: too few cells hold the factors in place. Add a "

@@ -63,6 +63,9 @@ _PARAMETERS = """\
     allow_negative : bool, default=False
         Accept negative entries in X, such as noise around a baseline. The factors stay
         nonnegative. Under Kullback-Leibler they are an error all the same.
+    missing_values : NaN or 0, default=NaN
+        With 0, zeros are missing as well as NaN, a sparse array's implicit ones included.
+        Use it for ratings, with a ridge `alpha`.
     warm_start : bool, default=False
         Start the next fit from the fitted components.
     random_state : int, RandomState or None, default=None
@@ -92,14 +95,18 @@ _ATTRIBUTES = """\
         The rank.
     reconstruction_err_ : float
         ``sqrt(2 * loss)`` over the observed cells, as in scikit-learn: by default, the norm of
-        the residual. This and the next two are for the codes that `fit_transform` returns.
+        the residual. This and the next two are for the codes that `fit_transform` returns;
+        after `partial_fit`, for its last batch.
     relative_error_ : float
         ``reconstruction_err_`` over that of a null model. Under the Frobenius loss that model is
         0, which gives the norm of X. Under Kullback-Leibler it has the mean of X in every cell.
     objective_ : float
         The loss, plus the ridge.
+    n_samples_seen_ : int
+        By the last `fit`, and by `partial_fit` since.
     n_iter_ : int
-        The iterations from the winning start.
+        The iterations from the winning start. `partial_fit` leaves this and the next two as
+        its first call set them.
     stop_reason_ : {"tol", "max_iter", "t_max", "callback"}
         What ended them.
     history_ : dict of ndarray

@@ -32,10 +32,19 @@ def _from_3(state: State) -> None:
     state["background_"] = False
 
 
+def _from_4(state: State) -> None:
+    state["_summary"] = state["_stream"] = None
+
+
 # Each takes a fitted model's state to the next format.
-_MIGRATIONS: list[Callable[[State], None]] = [_from_1, _from_2, _from_3]
+_MIGRATIONS: list[Callable[[State], None]] = [_from_1, _from_2, _from_3, _from_4]
 # The parameters that came after format 1, with their defaults.
-_ADDED: State = {"sparsity_tol": 0.05, "beta_loss": "frobenius", "background": "auto"}
+_ADDED: State = {
+    "sparsity_tol": 0.05,
+    "beta_loss": "frobenius",
+    "background": "auto",
+    "missing_values": np.nan,
+}
 
 FORMAT_VERSION = len(_MIGRATIONS) + 1
 

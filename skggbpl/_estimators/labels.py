@@ -1,9 +1,13 @@
 """The labels of a table's rows and columns, and matching two tables by them."""
 
+import math
 from collections.abc import Hashable
 from typing import Any, TypeAlias
 
 import numpy as np
+
+from skggbpl._checks import warn
+from skggbpl._typing import Array
 
 Labels: TypeAlias = list[Hashable] | None
 
@@ -56,6 +60,45 @@ def aligned(name: str, start: Any, axis: int, wanted: Labels, what: str) -> Any:
         f"The labels of {name} must be those of the {what} of X, each once, in any order"
         f"{f'; it lacks {strays}' if strays else ''}. To match by position, pass {name}.to_numpy()."
     )
+
+
+def in_fitted_order(array: Any, X: Any, fitted: Labels) -> Any:
+    """The columns in the fitted order. scikit-learn checks only labels that are strings."""
+    present = labels_of(X, 1)
+    if present == fitted or (present is None and not hasattr(X, "columns")):
+        return array
+    if order := order_of(fitted, present):
+        return (array.tocsc() if hasattr(array, "tocsc") else array)[:, order]
+    if fitted and present:
+        warn(
+            "The columns of X have other labels than in fit, so they are matched by position. "
+            "Relabel them, or pass X.to_numpy() if that is right.",
+            UserWarning,
+        )
+    return array
+
+
+def top_entries(components: Array, n: int, names: Labels) -> list[dict[Any, float]]:
+    """The largest nonzeros of each component, by name or else by index."""
+    shape = components.shape[1:]
+    if names is not None and len(names) != math.prod(shape):
+        raise ValueError(
+            f"feature_names must hold {math.prod(shape)} names, one a feature, in "
+            f"the order of X; got {len(names)}."
+        )
+
+    def name(index: int) -> Any:
+        if names is not None:
+            return names[index]
+        return index if len(shape) == 1 else tuple(map(int, np.unravel_index(index, shape)))
+
+    tops = []
+    for weights in components.reshape(len(components), -1):
+        top: dict[Any, float] = {}
+        for index in np.argsort(-weights, kind="stable")[: min(n, np.count_nonzero(weights))]:
+            top.setdefault(name(int(index)), float(weights[index]))
+        tops.append(top)
+    return tops
 
 
 def _plain(label: Any) -> Hashable:

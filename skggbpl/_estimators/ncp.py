@@ -42,7 +42,8 @@ class SparseNCP(SparseFactorisation):
     ----------
     factors_ : list of ndarray
         One of shape (size of the mode, n_components) for each mode, samples first.
-        After a fit on a Dask array the first is None: `transform` gives it.
+        After a fit on a Dask array, or a later `partial_fit`, the first is None:
+        `transform` gives it.
     {attributes}
 
     See Also
@@ -82,6 +83,7 @@ class SparseNCP(SparseFactorisation):
         t_max: float | None = None,
         gamma: float = 1.01,
         allow_negative: bool = False,
+        missing_values: float = np.nan,
         warm_start: bool = False,
         random_state: int | np.random.RandomState | None = None,
         verbose: int = 0,
@@ -105,6 +107,7 @@ class SparseNCP(SparseFactorisation):
             t_max=t_max,
             gamma=gamma,
             allow_negative=allow_negative,
+            missing_values=missing_values,
             warm_start=warm_start,
             random_state=random_state,
             verbose=verbose,
@@ -156,6 +159,28 @@ class SparseNCP(SparseFactorisation):
         """Call `fit` with these arguments, and return what ``transform(X)`` would."""
         return self._fit(X, y, factors, fixed_components, fixed_modes)
 
+    def partial_fit(
+        self,
+        X: Any,
+        y: object = None,
+        factors: Sequence[ArrayLike | None] | None = None,
+        *,
+        fixed_components: ArrayLike | None = None,
+        fixed_modes: ArrayLike | None = None,
+    ) -> Self:
+        """Learn from one batch of samples, of any size.
+
+        The first call is a short `fit`, and takes the same arguments. Later calls, and those
+        after a `fit`, read only X; components that were fixed stay so. Recent samples weigh
+        most, so shuffle them. Components keep their order.
+
+        Returns
+        -------
+        self
+        """
+        self._partial_fit(X, y, factors, fixed_components, fixed_modes)
+        return self
+
     @property
     def components_(self) -> Array:  # type: ignore[override]
         """The components, of shape (n_components, d2, ..., dN); built on request."""
@@ -168,8 +193,8 @@ class SparseNCP(SparseFactorisation):
         check_is_fitted(self)
         if self.factors_[0] is None:
             raise AttributeError(
-                "A fit on a Dask array keeps no sample factor, which cp_tensor_ needs. "
-                "Build it from [model.transform(X).compute(), *model.factors_[1:]]."
+                "A fit on a Dask array or on batches keeps no sample factor, which cp_tensor_ "
+                "needs. Build it from [np.asarray(model.transform(X)), *model.factors_[1:]]."
             )
         import tensorly  # slow to import, and needed only here
 

@@ -94,6 +94,28 @@ class SparseNMF(SparseFactorisation):
         """Call `fit` with these arguments, and return what ``transform(X)`` would."""
         return self._fit(X, y, _start(W, H), fixed_components)
 
+    def partial_fit(
+        self,
+        X: Any,
+        y: object = None,
+        W: ArrayLike | None = None,
+        H: ArrayLike | None = None,
+        *,
+        fixed_components: ArrayLike | None = None,
+    ) -> Self:
+        """Learn from one batch of samples, of any size.
+
+        The first call is a short `fit`, and takes the same arguments. Later calls, and those
+        after a `fit`, read only X; components that were fixed stay so. Recent samples weigh
+        most, so shuffle them. Components keep their order.
+
+        Returns
+        -------
+        self
+        """
+        self._partial_fit(X, y, _start(W, H), fixed_components)
+        return self
+
     def _sample_shape(self, X: Any) -> tuple[int, ...]:
         if X.ndim != 2:
             raise ValueError(

@@ -47,6 +47,7 @@ def check_parameters(
     init = "auto" if estimator.init is None else estimator.init
     check_option("init", init, _INITS, ", or None")
     check_flag("allow_negative", estimator.allow_negative)
+    zeros_are_missing(estimator.missing_values)
     check_flag("warm_start", estimator.warm_start)
     if not isinstance(estimator.verbose, bool):
         check_number("verbose", estimator.verbose, at_least=0, integer=True)
@@ -94,6 +95,16 @@ def check_parameters(
         automatic=automatic,
         sparsity_tol=float(estimator.sparsity_tol),
     )
+
+
+def zeros_are_missing(missing_values: Any) -> bool:
+    is_number = isinstance(missing_values, Real) and not isinstance(missing_values, bool)
+    if not (is_number and (missing_values == 0 or math.isnan(missing_values))):
+        raise ValueError(
+            f"missing_values must be numpy.nan or 0; got {missing_values!r}. Replace any other "
+            "marker in X with NaN."
+        )
+    return bool(missing_values == 0)
 
 
 def _is_auto(value: Any) -> bool:

@@ -75,7 +75,7 @@ class Rival(NamedTuple):
 
 def encode(loss: Loss, features: Sequence[Array], encoding: Encoding) -> Rows:
     unsorted = [reordered(factor, np.argsort(encoding["positions"])) for factor in features]
-    samples = _Samples(loss, unsorted, encoding["alpha"], encoding["exempt"])
+    samples = Samples(loss, unsorted, encoding["alpha"], encoding["exempt"])
     codes = samples.enlarge(samples.rows.minimise(), encoding)
     for round_ in encoding["rounds"]:
         worth, _ = samples.appraise(codes, round_["search"], round_["prices"])
@@ -88,7 +88,7 @@ def calibrate(
     loss: Loss, features: Sequence[Array], alpha: float, budget: Budget, rival: Rival | None = None
 ) -> tuple[Rows, Encoding]:
     """The codes of X, and the encoding with which `encode` gives them."""
-    samples = _Samples(loss, features, alpha, budget.exempt)
+    samples = Samples(loss, features, alpha, budget.exempt)
     encoding = Encoding(
         loss=loss.name,
         exempt=budget.exempt,
@@ -104,7 +104,7 @@ def calibrate(
         margin = rival.margin if rival else 0.0
         goal = samples.rows.value(rival.codes) + margin if rival else -math.inf
         unlimited = codes
-        least, fence, encoding["typical_size"] = samples.size_range(codes)
+        least, fence, encoding["typical_size"] = size_range(samples.rows.sizes(codes))
         for size in [fence, least] if fence > least else [least]:
             encoding["least_size"] = size
             codes = samples.enlarge(unlimited, encoding)
@@ -119,23 +119,40 @@ def reordered(factor: Array, order: Array) -> Array:
     return factor if (order[1:] > order[:-1]).all() else factor.take(order, axis=1)
 
 
+def size_range(sizes: Rows) -> tuple[float, float, float]:
+    """Just below the least size; the size below which a sample is a stray; the median."""
+    groups = apply(_positive, sizes)
+    last = total(_length, groups) - 1
+    least, low, median = (
+        float(selection.cutoffs(groups, int((1 - share) * last))[0])
+        for share in (0, _LOW_QUANTILE, 0.5)
+    )
+    return 0.999 * least, _STRAY * low, median
+
+
+def next_round(worth: Rows, budget: Budget, search: bool, prices: Array) -> tuple[Rows, Round]:
+    """The round after which these samples meet the budget; and `worth`, changed to suit it."""
+    best = total(_count_best, worth)
+    assured = (best if budget.by_column else np.full_like(best, best.sum())) <= budget.limit
+    worth = apply(_assure, worth, assured)
+    cutoffs = _between_breakpoints(worth, budget.cutoffs(worth))
+    return worth, Round(search=search, prices=prices, assured=assured, cutoffs=cutoffs)
+
+
 def _choose_rounds(
-    samples: "_Samples", codes: Rows, budget: Budget, goal: float, margin: float
+    samples: "Samples", codes: Rows, budget: Budget, goal: float, margin: float
 ) -> tuple[Rows, list[Round]]:
     rounds, record = [], math.inf
     prices, stride, last_sign = np.zeros(samples.rank), np.array(0.1), np.array(0)
     plain, searching = _ROUNDS[budget.scope]
     for search in [False] * plain + [True] * searching:
         worth, wanted = samples.appraise(codes, search, prices)
-        best = total(_count_best, worth)
-        assured = (best if budget.by_column else np.full_like(best, best.sum())) <= budget.limit
-        worth = apply(_assure, worth, assured)
-        cutoffs = _between_breakpoints(worth, budget.cutoffs(worth))
-        trial = samples.shed(worth, cutoffs)
+        worth, round_ = next_round(worth, budget, search, prices)
+        trial = samples.shed(worth, round_["cutoffs"])
         value = samples.value(trial)
         if value + (_SAME - 1) * abs(value) < record:
             codes, record = trial, value
-            rounds.append(Round(search=search, prices=prices, assured=assured, cutoffs=cutoffs))
+            rounds.append(round_)
         if record <= goal:
             break
         if search:
@@ -145,27 +162,17 @@ def _choose_rounds(
             stride = np.minimum(stride * np.choose(sign * last_sign + 1, [0.5, 1, 1.3]), 0.5)
             prices, last_sign = prices * np.exp(sign * stride), sign
         else:
-            prices = towards(prices, cutoffs)
+            prices = towards(prices, round_["cutoffs"])
     return codes, rounds
 
 
-class _Samples:
+class Samples:
     """The stages of encoding, for the samples of X."""
 
     def __init__(self, loss: Loss, features: Sequence[Array], alpha: float, exempt: int) -> None:
         self._data, self.rank, self._exempt = loss.data, features[0].shape[1], exempt
         self.rows = self._true_rows = loss.sample_rows(features, alpha, exempt)
         self._scales: Rows | float = 1.0
-
-    def size_range(self, codes: Rows) -> tuple[float, float, float]:
-        """Just below the least size; the size below which a sample is a stray; the median."""
-        groups = apply(_positive, self.rows.sizes(codes))
-        last = total(_length, groups) - 1
-        least, low, median = (
-            float(selection.cutoffs(groups, int((1 - share) * last))[0])
-            for share in (0, _LOW_QUANTILE, 0.5)
-        )
-        return 0.999 * least, _STRAY * low, median
 
     def enlarge(self, codes: Rows, encoding: Encoding) -> Rows:
         """Go on with the small samples at the typical size, until `finish`."""

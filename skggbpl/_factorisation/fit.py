@@ -19,6 +19,7 @@ from skggbpl._factorisation.starts.revival import Revival, balance
 from skggbpl._factorisation.steps.coordinate import MAX_BETA, CoordinateStepper
 from skggbpl._factorisation.steps.majorising import DIAGONALS, MajorisingStepper
 from skggbpl._factorisation.steps.schedule import Schedule
+from skggbpl._factorisation.stream.state import Summary, summarise
 from skggbpl._parallel.shards import apply, local
 from skggbpl._solver.clock import Clock
 from skggbpl._solver.driver import Run, drive
@@ -47,6 +48,7 @@ class Model:
     relative_error: float
     objective: float
     shares: Array
+    summary: Summary
 
     @property
     def features(self) -> list[Array]:
@@ -120,14 +122,17 @@ def close(problem: CPProblem, settings: Settings, state: State, sort: bool) -> M
     if sort:
         first = encoding["exempt"]
         encoding["positions"][first:] = first + np.argsort(-parts[first:], kind="stable")
+    order, summary = encoding["positions"], summarise(problem, codes)
+    summary["gram"], summary["sums"] = summary["gram"][np.ix_(order, order)], summary["sums"][order]
     return Model(
-        factors=[apply(encoder.reordered, factor, encoding["positions"]) for factor in factors],
+        factors=[apply(encoder.reordered, factor, order) for factor in factors],
         encoding=encoding,
         budgets=settings.budgets,
         loss=value,
         relative_error=problem.relative_error(value),
         objective=value + ridge,
-        shares=parts[encoding["positions"]] / (parts.sum() or 1),
+        shares=parts[order] / (parts.sum() or 1),
+        summary=summary,
     )
 
 

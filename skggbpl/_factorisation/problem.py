@@ -7,6 +7,7 @@ import numpy as np
 
 from skggbpl._factorisation.budgets.budget import Budget
 from skggbpl._factorisation.losses.base import Held, Loss, RowProblems
+from skggbpl._factorisation.losses.frobenius import Frobenius
 from skggbpl._factorisation.losses.quadratic import QuadraticRows
 from skggbpl._parallel.shards import local
 from skggbpl._solver.iteration import State
@@ -95,16 +96,17 @@ class FactorBlock:
 
     def rows(self, point: Rows) -> RowProblems:
         """Where these only majorise J, they touch it at `point`."""
-        problem, mode, factors = self._problem, self.index, list(self.blocks)
-        held = problem.held.get(mode)
-        factors[mode] = local(point) + held.values if held else point
-        return problem.loss.rows(factors, mode, problem.alphas[mode], self.term.exempt, held)
+        return self._problem.loss.rows(*self._at(point))
 
     def quadratic(self, point: Rows) -> QuadraticRows:
-        """For the paper's metrics and the public ones, which need a constant Hessian."""
-        rows = self.rows(point)
-        assert isinstance(rows, QuadraticRows)
-        return rows
+        """For the paper's metrics and the public ones, which need one Hessian for all rows."""
+        assert isinstance(self._problem.loss, Frobenius)
+        return self._problem.loss.majoriser(*self._at(point))
+
+    def _at(self, point: Rows) -> tuple[Factors, int, float, int, Held | None]:
+        mode, factors, held = self.index, list(self.blocks), self._problem.held.get(self.index)
+        factors[mode] = local(point) + held.values if held else point
+        return factors, mode, self._problem.alphas[mode], self.term.exempt, held
 
     def linearise(self, point: Array) -> Linearisation:
         rows = self.quadratic(point)

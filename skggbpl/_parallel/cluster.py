@@ -34,6 +34,7 @@ class ClusterRunner(Runner):
     def __init__(self, client: Any) -> None:
         self._client = client
         self._hints: dict[int, str] = {}
+        self._workers: set[str] = set()  # among which the chunks have been shared out
         self._placed_at = -_POLL_SECONDS
         self._history, self._longest_history = 0, _HISTORY_BYTES
 
@@ -57,8 +58,11 @@ class ClusterRunner(Runner):
     def placement(self, chunks: Tasks) -> Mapping[str, Any] | None:
         """Dask would not move a chunk for one short task, so idle workers are given a share."""
         if chunks.are_done and time.monotonic() - self._placed_at >= _POLL_SECONDS:
-            self._share_out(self._survey(chunks.keys))
             self._placed_at = time.monotonic()
+            if (workers := set(self._client.nthreads())) != self._workers:
+                survey = self._survey(chunks.keys)
+                self._share_out(survey)
+                self._workers = workers if all(survey.holders) and not survey.paused else set()
         if not self._hints:
             return None
         return {"workers": functools.partial(_hint, dict(self._hints)), "allow_other_workers": True}

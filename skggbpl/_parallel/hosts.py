@@ -58,8 +58,11 @@ class DaskHost:
         updates, self._queue = self._queue, []
         freed = {self._freed.popleft() for _ in range(len(self._freed) * bool(updates))}
         calls, own = self._hand_out([*updates, (_ANSWER, function, _by_reference(args))])
-        packed = Parcel((calls, freed)).packed()
-        inputs, placement = [Tasks.unpacking("calls", [packed]), self._stores], None
+        packed = pickle.dumps((calls, freed), protocol=4)
+        inputs, placement = (
+            [Tasks.new("calls", [(functools.partial(bytes, packed),)]), self._stores],
+            None,
+        )
         if any(type(arg) is _Ref and arg.key == _CHUNK for *_, args in calls for arg in args):
             inputs.append(self._chunks)
             placement = self._runner.placement(self._chunks)
@@ -144,10 +147,10 @@ def _join(join: Callable[..., Any], *pieces: Any) -> Parcel:
 
 
 def _update(
-    read: Callable[[Any], Any], own: bytes, message: Parcel, last: Parcel, *chunk: Any
+    read: Callable[[Any], Any], own: bytes, message: bytes, last: Parcel, *chunk: Any
 ) -> Parcel:
     """The next store, which holds the answer too."""
-    (calls, freed), store, passing = message.value, dict(last.value), pickle.loads(own)
+    (calls, freed), store, passing = pickle.loads(message), dict(last.value), pickle.loads(own)
     if chunk:
         passing[_CHUNK] = read(*chunk)
     uses = {arg.key: i for i, call in enumerate(calls) for arg in call[2] if type(arg) is _Ref}

@@ -19,9 +19,12 @@ cases = [
     (estimator_for(matrix, background=True, sparsity=0.7, sparsity_scope="item"), matrix),
     (HeldOutSearch(estimator_for(matrix), {"n_components": [2, 3]}, random_state=0), matrix),
 ]
+streamed = [estimator_for(matrix, beta_loss=loss, missing_values=0) for loss in (1, 2)]
+cases += [(model, matrix * (matrix > 1)) for model in streamed]
 records = []
 for model, X in cases:
-    codes = model.fit(X).transform(X)
+    model.fit(X)
+    codes = (model.partial_fit(X) if model in streamed else model).transform(X)
     records.append(
         {
             "model": model,

@@ -134,6 +134,10 @@ class Budget:
         cutoffs[:first] = 0
         return apply(_cut, factor, scores, cutoffs, first), cutoffs
 
+    def keep_best(self, factor: Rows, scores: Rows) -> Rows:
+        """As `cut`, by scores that are given, and which it overwrites."""
+        return apply(_keep_where, factor, self.cut(scores)[0], self.exempt)
+
     def project(self, point: Rows, weights: Array) -> Rows:
         """Project a nonnegative point, in place, under a diagonal metric."""
         return point if self.holds(point) else self.cut(point, weights)[0]
@@ -215,6 +219,11 @@ def _keep_first_ties(scores: Columns, cutoffs: Array, counts: Array) -> Columns:
         tied = np.flatnonzero(group == cutoff)
         group[tied[np.argsort(rows[tied], kind="stable")[:count]]] = np.inf
     return scores
+
+
+def _keep_where(factor: Array, scores: Array, first: int) -> Array:
+    factor[:, first:] *= scores[:, first:] > 0
+    return factor
 
 
 def _cut(factor: Array, scores: Columns, cutoffs: Array, first: int) -> Array:

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
+import numpy as np
+
 from skggbpl._data.base import Data
 from skggbpl._factorisation.budgets.budget import Budget
 from skggbpl._parallel.shards import Sharded
@@ -19,6 +21,20 @@ class Held:
 
     columns: Array
     values: Array
+
+    @property
+    def mask(self) -> Array:
+        """For a Hessian. Uncoupled from the rest, and with no target, these columns stay at 0."""
+        return np.outer(~self.columns, ~self.columns)
+
+    def taken_from(self, target: Array, hessian: Array) -> Array:
+        """What is left for the other columns. The Hessian is one for all rows, or one for each."""
+        explained = (
+            self.values @ hessian
+            if hessian.ndim == 2
+            else (hessian @ self.values[..., None])[..., 0]
+        )
+        return np.where(self.columns, 0, target - explained).astype(target.dtype, copy=False)
 
 
 class Shortcuts(NamedTuple):
@@ -103,7 +119,7 @@ class Loss(Protocol):
 
     @property
     def weight(self) -> float:
-        """Roughly, the loss of a small error over half its square."""
+        """Roughly, the loss of a small change to the model, over half its squared norm."""
 
     def value(self, factors: Factors) -> float:
         """From the products that the last step left at hand."""

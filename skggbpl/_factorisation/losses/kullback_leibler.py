@@ -25,7 +25,7 @@ class KullbackLeibler:
 
     def __init__(self, data: Data[Any]) -> None:
         self.data: Data[Rows] = data
-        self._sum, self._x_log_x, self._n_observed = map(float, total(_totals, data.shards))
+        self._sum, self._x_log_x = map(float, total(_totals, data.shards))
 
     @staticmethod
     def of_cells(x: Array, model: Array) -> Array:
@@ -40,13 +40,14 @@ class KullbackLeibler:
         """Where X is constant, a small share of its sum stands in for 0."""
         if not self._sum:
             return 0.0
-        divergence = self._x_log_x - self._sum * math.log(self._sum / self._n_observed)
+        divergence = self._x_log_x - self._sum * math.log(self._sum / self.data.n_observed)
         return max(divergence, 1e-6 * self._sum)
 
     @property
     def weight(self) -> float:
         """The curvature at a fitted cell is 1 / x. This is for the cell of a typical count."""
-        return self._sum / (self.data.squared_norm or 1)
+        seen = self.data.n_observed / math.prod(self.data.shape)
+        return seen * self._sum / (self.data.squared_norm or 1)
 
     def value(self, factors: Factors) -> float:
         rows = self.rows(factors, 0, 0.0, 0, None)
@@ -75,7 +76,7 @@ class KullbackLeibler:
 
 def _totals(data: LocalData) -> Array:
     x = data.nonzero_cells.values.astype(float, copy=False)
-    return np.array([x.sum(), x @ np.log(x), data.n_observed])
+    return np.array([x.sum(), x @ np.log(x)])
 
 
 def _uncovered(data: LocalData, codes: Array, features: Sequence[Array]) -> float:

@@ -19,7 +19,7 @@ from skggbpl._typing import Array, Factors, Rows
 
 _NONE = np.empty((0, 0))
 # Gathering a row's cells costs about as much as a sweep. With one sweep, or with EM steps,
-# fits of text, genes and events ended higher and no sooner. The solver adds one more.
+# fits of text, genes and events ended higher and no sooner. With three, they ended alike and later.
 _SWEEPS = 2
 # The encoder refits for up to this many candidates before it drops one; an exchange, for one.
 _TRIES = 2
@@ -56,14 +56,13 @@ class PoissonRows:
 
     def descend(self, start: Rows, gamma: float, keep_zeros: bool, exactly: bool) -> Rows:
         free = self.exempt if keep_zeros else len(self.curvature)
-        return self._each_row("descend", start, free, _SWEEPS + exactly, gamma, exact=False)
+        return self._each_row("descend", start, free, _SWEEPS, gamma, exact=False)
 
     def overshoot(self, new: Rows, old: Rows, beta: float) -> float | Sharded[float]:
         return apply(rowwise.overshoot, poisson.overshoot, new, old, beta, self.curvature)
 
     def prune(self, point: Rows, budget: Budget) -> Rows:
-        costs, _ = budget.cut(self._each_row("removal_costs", point))
-        return apply(_keep_where, point, costs, self.exempt)
+        return budget.keep_best(point, self._each_row("removal_costs", point))
 
     def sizes(self, minimisers: Rows) -> Rows:
         return apply(_squared_totals, minimisers, self._sums)
@@ -133,11 +132,6 @@ def _run(
 
 def _sum_of_first(rows: Array) -> float:
     return rows[:, 0].sum()
-
-
-def _keep_where(point: Array, scores: Array, first: int) -> Array:
-    point[:, first:] *= scores[:, first:] > 0
-    return point
 
 
 def _squared_totals(codes: Array, sums: Array) -> Array:

@@ -1,7 +1,7 @@
 """Rows that each minimise a H a / 2 - a . target over a >= 0."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -38,9 +38,6 @@ class QuadraticRows:
     """The first `exempt` columns are the background.
 
     `row_work` is the cells of X that went into a row's target; `gram` may remember.
-
-    Where each row has an H of its own, `own_hessians` is a function that yields them in
-    batches, followed by its arguments. `descend` does not read it.
     """
 
     target: Rows
@@ -48,17 +45,13 @@ class QuadraticRows:
     exempt: int = 0
     row_work: float = 0.0
     gram: Callable[[Rows], Array] = _gram
-    own_hessians: tuple[Any, ...] | None = None
 
     @property
     def curvature(self) -> Array:
         return self.hessian.diagonal().copy()
 
     def value(self, point: Rows) -> float:
-        if self.own_hessians:
-            twice = total(_own_quadratic_forms, point, *self.own_hessians)
-        else:
-            twice = np.vdot(self.gram(point), self.hessian)
+        twice = np.vdot(self.gram(point), self.hessian)
         return float(twice) / 2 - total(algebra.inner, point, self.target)
 
     def descend(self, start: Rows, gamma: float, keep_zeros: bool, exactly: bool) -> Rows:
@@ -86,16 +79,24 @@ class QuadraticRows:
         return replace(self, target=apply(np.multiply, self.target, scales))
 
     def minimise(self) -> Rows:
-        rank, start = len(self.hessian), apply(np.zeros_like, self.target)
-        # An entry can leave and enter again, but seldom does.
-        if self.own_hessians or rank < _WIDE or not _is_well_conditioned(self.hessian):
-            return self._solve(start, 10 * rank, rank, overwrite=False)
+        if (rank := len(self.hessian)) < _WIDE or not _is_well_conditioned(self.hessian):
+            return self._from_zero()
         # The minimiser is unique, so the route is free: sweeps find nearly all of its support.
+        start = apply(np.zeros_like, self.target)
         start = apply(rowwise.sweep, start, self.target, self.hessian, 1.0, _SWEEPS, False)
         return self._solve(start, 10 * rank, _OUTSIDERS, overwrite=True)
 
     def solve(self, start: Rows) -> Rows:
         return self._solve(start, 0, 0, overwrite=True)
+
+    @property
+    def _hessians(self) -> Sequence[Any]:
+        return _shared_hessian, self.hessian
+
+    def _from_zero(self) -> Rows:
+        # An entry can leave and enter again, but seldom does.
+        rank = len(self.hessian)
+        return self._solve(apply(np.zeros_like, self.target), 10 * rank, rank, overwrite=False)
 
     def _solve(self, start: Rows, entries: int, outsiders: int, overwrite: bool) -> Rows:
         options = entries, outsiders, np.zeros(len(self.hessian)), np.inf, _NO_WEIGHTS, 0
@@ -117,9 +118,8 @@ class QuadraticRows:
     def _exactly(
         self, kernel: str, start: Rows, options: tuple[Any, ...], overwrite: bool = False
     ) -> Rows:
-        hessians = self.own_hessians or (_shared_hessian, self.hessian)
         return apply(
-            _each_row, kernel, start, self.exempt, options, overwrite, self.target, *hessians
+            _each_row, kernel, start, self.exempt, options, overwrite, self.target, *self._hessians
         )
 
 
@@ -129,11 +129,6 @@ def _is_well_conditioned(hessian: Array) -> bool:
         return False
     values = np.linalg.eigvalsh(hessian / lengths / lengths[:, None])
     return bool(values[-1] < _CONDITION * values[0])
-
-
-def _own_quadratic_forms(point: Array, hessians: Callable[..., Batches], *source: Any) -> float:
-    batches = hessians(*source)
-    return sum(float(np.vdot(own @ point[rows, :, None], point[rows])) for rows, own in batches)
 
 
 def _opened(start: Array, exempt: int) -> Array:

@@ -50,7 +50,7 @@ def free_fit(
         if time_spent() > 0.25:
             break
     if problem.budgets[0].exempt:  # the widest component makes the best background
-        order, widest = np.arange(free[0].shape[1]), spreads(problem, blocks).argmax()
+        order, widest = np.arange(free[0].shape[1]), int(spreads(problem, blocks).argmax())
         order[[0, widest]] = widest, 0
         blocks[:] = [apply(np.take, block, order, 1) for block in blocks]
 

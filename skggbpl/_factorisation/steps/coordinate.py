@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 
+from skggbpl._factorisation.budgets.budget import Budget
+from skggbpl._factorisation.losses.base import RowProblems
 from skggbpl._factorisation.problem import CPProblem, FactorBlock
 from skggbpl._factorisation.steps.exchange import Exchange
 from skggbpl._factorisation.steps.schedule import Schedule
 from skggbpl._parallel.shards import total
 from skggbpl._solver.iteration import States, Step, iterate
-from skggbpl._typing import Factors
+from skggbpl._typing import Factors, Rows
 
 # These steps are long already; with more inertia, too many are restarted.
 MAX_BETA = 0.85
@@ -31,18 +33,24 @@ class CoordinateStepper:
         self._budget_binds = False
 
     def step(self, block: FactorBlock, beta: float) -> Step:
-        x, budget = block.current, block.term
-        rows, new = block.rows(x), None
+        x, rows = block.current, block.rows(block.current)
+        new, exchanged = self.move(rows, x, block.term)
+        return Step(new, total(float, rows.overshoot(new, x, 0.0 if exchanged else beta)))
+
+    def move(self, rows: RowProblems, x: Rows, budget: Budget) -> tuple[Rows, bool]:
+        """The step with no inertia, and whether an exchange was tried for it."""
         if not self._budget_binds:
             new = rows.descend(x, self._gamma, keep_zeros=False, exactly=True)
-            if not budget.holds(new):
-                new, self._budget_binds = None, True
-        if new is None and (self._schedule.exchange_is_due or not budget.holds(x)):
-            new, beta = self._exchange(rows, x, budget), 0.0
+            if budget.holds(new):
+                return new, False
+            del new
+            self._budget_binds = True
+        if is_due := self._schedule.exchange_is_due or not budget.holds(x):
+            better = self._exchange(rows, x, budget)
             self._budget_binds, self._schedule.exchanged = self._exchange.binds, True
-        if new is None:
-            new = rows.descend(x, self._gamma, keep_zeros=True, exactly=True)
-        return Step(new, total(float, rows.overshoot(new, x, beta)))
+            if better is not None:
+                return better, True
+        return rows.descend(x, self._gamma, keep_zeros=True, exactly=True), is_due
 
 
 def descent(

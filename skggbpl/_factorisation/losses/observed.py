@@ -1,0 +1,96 @@
+"""Quadratic rows that each have a Hessian of their own, over the cells that they observe."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from skggbpl._data.base import Data
+from skggbpl._factorisation.budgets.budget import Budget
+from skggbpl._factorisation.losses.quadratic import Batches, QuadraticRows
+from skggbpl._parallel.shards import apply, total
+from skggbpl._typing import Array, Factors, Rows
+
+# The most entries of Hessians that are held at once.
+_BATCH = 2**23
+
+
+@dataclass
+class Hessians:
+    """Each row's Gram matrix, times `mask`, its diagonal at least `least` and then plus `ridge`."""
+
+    mode: int
+    ridge: Array
+    least: Array | float = 0.0
+    mask: Array | None = None
+    _only_batch: list[tuple[slice, Array]] = field(default_factory=list)
+
+    def on(self, data: Data[Rows], others: Factors) -> Sequence[Any]:
+        """For `own`. The samples' are made shard by shard, and the rest by all shards together."""
+        if self.mode == 0:
+            return self, data.shards, others
+        return (functools.partial(self, data, others),)
+
+    def __call__(self, data: Data[Any], others: Factors) -> Batches:
+        n_rows, size = data.shape[self.mode], max(_BATCH // len(self.ridge) ** 2, 1)
+        batches = (slice(i, min(i + size, n_rows)) for i in range(0, n_rows, size))
+        made = ((rows, self._finished(data.row_grams(others, self.mode, rows))) for rows in batches)
+        if n_rows > size:
+            return made
+        # An exchange and the encoder ask several times, and one batch is often all there is.
+        self._only_batch = self._only_batch or list(made)
+        return iter(self._only_batch)
+
+    def _finished(self, grams: Array) -> Array:
+        if self.mask is not None:
+            grams *= self.mask
+        diagonals = np.einsum("ijj->ij", grams)
+        diagonals[:] = np.maximum(diagonals, self.least) + self.ridge
+        return grams
+
+
+@dataclass
+class ObservedRows(QuadraticRows):
+    """`hessian` is that of a typical row.
+
+    `own` is a function that yields each row's in batches, followed by its arguments.
+    """
+
+    own: Sequence[Any] = ()
+
+    @property
+    def _hessians(self) -> Sequence[Any]:
+        return self.own
+
+    def value(self, point: Rows) -> float:
+        return total(_value, point, self.target, *self.own)
+
+    def descend(self, start: Rows, gamma: float, keep_zeros: bool, exactly: bool) -> Rows:
+        """Exactly, since that costs less than the Hessians do."""
+        entries = 0 if keep_zeros else len(self.hessian)
+        return self._solve(start, entries, entries, overwrite=False)
+
+    def prune(self, point: Rows, budget: Budget) -> Rows:
+        return budget.keep_best(point, apply(_weighted_squares, point, *self.own))
+
+    def minimise(self) -> Rows:
+        return self._from_zero()
+
+
+def _value(point: Array, target: Array, hessians: Callable[..., Batches], *source: Any) -> float:
+    point = point.astype(float, copy=False)
+    return sum(
+        float(np.vdot((own @ point[rows, :, None])[..., 0] / 2 - target[rows], point[rows]))
+        for rows, own in hessians(*source)
+    )
+
+
+def _weighted_squares(point: Array, hessians: Callable[..., Batches], *source: Any) -> Array:
+    return np.concatenate(
+        [
+            np.einsum("ijj->ij", own) * np.square(point[rows], dtype=float)
+            for rows, own in hessians(*source)
+        ]
+    )

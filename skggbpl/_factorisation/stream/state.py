@@ -1,0 +1,78 @@
+"""What a model remembers of the samples that it has seen. Models store it: keep it plain."""
+
+from typing import NamedTuple, TypedDict
+
+import numpy as np
+
+from skggbpl._data.algebra import column_sums
+from skggbpl._factorisation.problem import CPProblem
+from skggbpl._parallel.shards import total
+from skggbpl._typing import Array, Rows
+
+# The weight of sample t grows as t to this power less 1, since early codes came from poor
+# components. It does not depend on how the samples are cut into batches.
+_RECENCY = 6
+
+
+class Summary(TypedDict):
+    """Of the samples that `fit` saw."""
+
+    n_samples: int
+    seen: float  # the share of the cells that were observed
+    density: float  # the share of the codes that their budget allowed
+    gram: Array  # of the codes
+    sums: Array
+    fixed: list[Array]  # for each factor of features, which of its columns were held
+
+
+class Past(TypedDict):
+    """Running sums for one factor of features. `features` says what they are for each loss."""
+
+    first: Array
+    second: Array
+
+
+class Window(TypedDict):
+    """Of the latest samples, the newest last; zeros stand for those that are yet to come."""
+
+    worths: Array
+    sizes: Array
+    count: int
+
+
+class Stream(TypedDict):
+    summary: Summary
+    n_samples: int
+    pasts: list[Past]
+    window: Window
+    uncoded: float  # the share of the recent samples whose code was all zeros
+
+
+class Weights(NamedTuple):
+    """Make sums over the past and over a batch into a weighted sum over all the samples."""
+
+    past: float
+    batch: float
+    share: float  # that the batch has of the whole weight
+
+    @classmethod
+    def of(cls, n_past: int, n_batch: int) -> "Weights":
+        n_all = n_past + n_batch
+        share = 1 - (n_past / n_all) ** _RECENCY
+        return cls((1 - share) * n_all / n_past, share * n_all / n_batch, share)
+
+    def blend(self, past: Array, batch: Array) -> Array:
+        return self.past * past + self.batch * batch
+
+
+def summarise(problem: CPProblem, codes: Rows) -> Summary:
+    data, budget = problem.data, problem.budgets[0]
+    held = [problem.held.get(mode) for mode in range(1, len(data.shape))]
+    return Summary(
+        n_samples=data.shape[0],
+        seen=data.n_observed / float(np.prod(data.shape, dtype=float)),
+        density=budget.limit / budget.group_size,
+        gram=data.factor_gram(codes),
+        sums=total(column_sums, codes),
+        fixed=[each.columns if each else np.zeros(budget.shape[1], bool) for each in held],
+    )

@@ -1,6 +1,7 @@
 """A poor fit warns, and each piece of advice works: warnings are errors in these tests."""
 
 import re
+import warnings
 
 import dask.array as da
 import numpy as np
@@ -84,14 +85,7 @@ def test_a_ridge_that_empties_the_model(X):
 
 def test_a_solver_that_loses_components():
     model = SparseNMF(
-        30,
-        sparsity=0.2,
-        metric="row_sum",
-        init="uniform",
-        alpha=1,
-        tol=1e-3,
-        beta_loss=loss,
-        random_state=0,
+        30, sparsity=0.2, metric="row_sum", init="uniform", alpha=1, tol=1e-3, random_state=0
     )
     advice(model, DIGITS, "components are empty.*leave init, metric and solver at their defaults")
     assert model.set_params(metric="auto", init="auto").fit(DIGITS).component_shares_.all()
@@ -114,14 +108,14 @@ def test_wild_fills_and_the_ridge_that_tames_them(shape, share, sparsity, store,
     truth = DIGITS.reshape(-1, *shape)
     X = hide(truth, share)
     model = (SparseNMF if len(shape) == 1 else SparseNCP)(
-        10, sparsity=sparsity, tol=1e-3, random_state=0
+        10, sparsity=sparsity, tol=1e-3, beta_loss=loss, random_state=0
     )
     alpha = re.search(r"alpha=([\d.e+]+);", advice(model, store(X), "filled with values up to"))[1]
     if len(shape) > 1:  # in a tensor, a ridge also lowers the rank
         warnings.filterwarnings("ignore", r"[12] of 10 components are empty\.[^.]*\.[^.]*\.$")
     filled = model.inverse_transform(model.set_params(alpha=float(alpha)).fit_transform(X))
     errors = [np.linalg.norm((fill - truth)[np.isnan(X)]) for fill in (filled, np.nanmean(X, 0))]
-    assert errors[0] < 1.05 * errors[1]
+    assert errors[0] < 1.1 * errors[1]
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

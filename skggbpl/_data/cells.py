@@ -9,7 +9,7 @@ from scipy import sparse
 
 from skggbpl._data import nonzeros
 from skggbpl._data.algebra import without
-from skggbpl._kernels import CACHE_LINE, aligned_copy, aligned_empty
+from skggbpl._kernels import CACHE_LINE, aligned_copy, aligned_empty, design
 from skggbpl._kernels import cells as kernels
 from skggbpl._parallel.threads import split
 from skggbpl._typing import Array
@@ -103,13 +103,14 @@ class Cells:
 
     def row_grams(self, others: Sequence[Array], mode: int, rows: slice) -> Array:
         """Each row's Gram matrix over its cells. `others` must be float64."""
-        run = self._runner(kernels.grams, others, mode)
-        rank, size = others[0].shape[1], 2 * kernels.BATCH
-        out = np.zeros((rows.stop - rows.start, rank, rank))
+        starts, *indices, _, stack, leaf = self.arranged(others, mode)
+        rank, counts = others[0].shape[1], self.counts(mode)[rows]
+        out = np.empty((len(counts), rank, rank))
 
         def of_rows(s: slice) -> None:
-            scratch = aligned_empty(size, rank), np.arange(size, dtype=np.uint32), np.empty(size)
-            run(slice(rows.start + s.start, None), *scratch, out[s])
+            cells = starts[rows.start + s.start :], *indices, np.empty(0), stack, leaf
+            scratch = np.arange(rank, dtype=np.uint32), np.empty(rank)
+            design.grams(cells, *design.memory(int(counts[s].max()), leaf), *scratch, out[s])
 
         split(of_rows, len(out), self.count * rank**2 * len(out) / self.shape[mode])
         return out

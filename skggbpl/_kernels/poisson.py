@@ -6,8 +6,8 @@ With x the row's nonzero cells, and h_j component j of the other factors at thos
     f(a) = a . sums + alpha |a|^2 / 2 + x . log(x / m)
 
 `sums` adds each component up over all observed cells, which is all that the zeros of X
-cost. `base` is `FLOOR` times x, plus the components that are held. The h_j are gathered
-once into the rows of `design`, so that all further work runs along contiguous cells.
+cost. `base` is `FLOOR` times x, plus the components that are held. The h_j are the
+rows of `design`.
 
 Along h, with u = h / m, the slope of f at a step t is s + alpha t - x . (u / (1 + t u)),
 where s = sums_j + alpha a_j. Take the moments g = x . u and c = x . u^2, and U = max(u):
@@ -24,15 +24,15 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from skggbpl._kernels import aligned_empty, kernel, routine, signed, unsigned
-from skggbpl._kernels.vectors import add_rows, gather_columns, larger, log, pointer, short_loops
+from skggbpl._kernels import design as designs
+from skggbpl._kernels.design import Cells, gather
+from skggbpl._kernels.vectors import add_rows, larger, log, pointer, short_loops
 from skggbpl._typing import Array
 
 # The model counts as this share of x more than it is. A count that no component covers
 # then costs 23 nats, and the divergence of any other moves by under 1e-10 x^2 / m.
 FLOOR = 1e-10
 
-# rows, fibres, branches, leaves and values, as in `cells`; then stack and leaf, padded.
-Cells: TypeAlias = tuple[Array, Array, Array, Array, Array, Array, Array]
 # sums, for each row or for all; the held values and a scale for x, for each row or for
 # none; alpha; and a least base, whose inverse is still finite.
 Terms: TypeAlias = tuple[Array, Array, Array, float, float]
@@ -56,12 +56,9 @@ class Row(NamedTuple):
 
 
 def memory(n_cells: int, leaf: Array) -> Memory:
-    # Rows of an odd number of cache lines spread over all of the cache.
-    line, width = 64 // leaf.itemsize, leaf.shape[1]
-    length = (-(-max(n_cells, width + 1) // line) | 1) * line
-    design, vectors = aligned_empty(width, length, leaf.dtype), aligned_empty(6, length, leaf.dtype)
-    members, indices = np.empty((2, length), np.uint32)
-    return design, vectors, np.empty((3, width)), members, indices
+    design, indices = designs.memory(n_cells, leaf)
+    vectors = aligned_empty(6, len(indices), leaf.dtype)
+    return design, vectors, np.empty((3, len(design))), np.empty_like(indices), indices
 
 
 @routine
@@ -108,17 +105,10 @@ def _read(x: Array, base: Array, values: Array, scale: float, least: float) -> N
 @routine
 def load(cells: Cells, terms: Terms, memory: Memory, i: int, start: Array) -> Row:
     """Row i at the point `start`, with its support allowed. The model is yet to be built."""
-    rows, fibres, branches, leaves, values, stack, leaf = cells
     sums, held, scales, alpha, least = terms
     design, vectors, entries, members, indices = memory
-    first, scale = fibres[rows[i]], scales[i, 0] if len(scales) else 1.0
-    n, rank, at = fibres[rows[i + 1]] - first, len(start), pointer
-    gather_columns(design, leaf, at(leaves[first:]), n, False)
-    for m in range(branches.shape[1]):
-        for f in range(rows[i], rows[i + 1]):
-            for p in range(fibres[f], fibres[f + 1]):
-                indices[unsigned(p - first)] = branches[f, m]
-        gather_columns(design, stack, at(indices), n, True)
+    first, n = gather(cells, i, design, indices)
+    values, scale, rank, at = cells[4], scales[i, 0] if len(scales) else 1.0, len(start), pointer
     _read(vectors[3, :n], at(vectors[4]), at(values[first:]), scale, least)
     row = Row(
         alpha / scale, design, vectors[0, :n], vectors[1, :n], at(vectors[2]), at(vectors[3]),

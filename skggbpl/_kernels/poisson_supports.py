@@ -12,8 +12,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from skggbpl._kernels import kernel, routine, signed, tableau
+from skggbpl._kernels.design import Cells, dot_rows
 from skggbpl._kernels.poisson import (
-    Cells,
     Memory,
     Row,
     Terms,
@@ -90,22 +90,6 @@ def _weigh(out: Array, h: Array, x: Array, inverse: Array) -> float:
 
 
 @routine
-def _dot_members(vector: Array, design: Array, members: Array, last: int, out: Array) -> None:
-    """With the members up to `last`, four a pass; the last stands in past the end."""
-    short_loops()
-    for s in range(0, last + 1, 4):
-        t, u, v = min(s + 1, last), min(s + 2, last), min(s + 3, last)
-        a, b, c, d = members[s], members[t], members[u], members[v]
-        va = vb = vc = vd = 0.0
-        for p in range(len(vector)):
-            va += vector[p] * design[a, p]
-            vb += vector[p] * design[b, p]
-            vc += vector[p] * design[c, p]
-            vd += vector[p] * design[d, p]
-        out[s], out[t], out[u], out[v] = va, vb, vc, vd
-
-
-@routine
 def _extremes(change: Array, inverse: Array) -> tuple[float, float]:
     """The largest relative fall and rise."""
     short_loops()
@@ -126,7 +110,7 @@ def _newton(row: Row, work: Work) -> float:
         j = row.members[s]
         g = _weigh(spare, pointer(row.design[j]), row.x, row.inverse)
         work.slopes[s] = g - row.sums[j] - row.alpha * row.point[j]
-        _dot_members(spare, row.design, row.members, s, pointer(hessian[s]))
+        dot_rows(spare, row.design, signed(0), row.members, s, pointer(hessian[s]))
         hessian[s, s] = (hessian[s, s] + row.alpha) * (1 + _DAMPING)
         table.order[s], table.point[s], table.norms[s] = s, row.point[j], hessian[s, s]
     for s in range(size):

@@ -1,12 +1,10 @@
 import pickle
-from contextlib import contextmanager
 
 import dask
 import dask.array as da
 import numpy as np
 import pytest
 import sparse as pydata
-from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
@@ -17,6 +15,7 @@ from skggbpl._parallel import hosts
 from skggbpl._parallel.shards import PerShard, gather
 from skggbpl._parallel.tasks import Runner, Tasks
 
+from .clusters import cluster
 from .helpers import (
     SCOPES,
     assert_feasible,
@@ -32,36 +31,16 @@ MATRIX, TENSOR = noisy((40, 24)), noisy((40, 9, 8))
 UNEVEN = (17, 1, 22)
 
 
-@contextmanager
-def two_workers():
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    }
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
-
-
 @pytest.fixture(scope="module")
 def shared_client():
-    with two_workers() as client:
+    with cluster(processes=True) as client:
         yield client
 
 
 @pytest.fixture
 def client(shared_client):
-    with dask.config.set(scheduler=shared_client):
+    with shared_client.as_current():
         yield shared_client
-
-
-@pytest.fixture
-def own_client():
-    with two_workers() as client, dask.config.set(scheduler=client):
-        yield client
 
 
 def chunked(X, rows=UNEVEN):

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pytest
@@ -14,7 +15,7 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import skggbpl
-from skggbpl._parallel import threads
+from skggbpl._parallel import machine, threads
 
 from .helpers import estimator_for, needs_callbacks, noisy
 
@@ -60,6 +61,83 @@ def test_thread_limits_are_obeyed(user_api):
     with threadpool_limits(1, user_api), threads.team():
         workers = threads.split(lambda rows: threading.get_ident(), 100, work=1e12)
     assert workers == [threading.get_ident()]
+
+
+def real_thread_counts():
+    """As the libraries have them, behind any stand-in."""
+    libraries = machine.libraries().select(internal_api="openblas").lib_controllers
+    return [library._get_symbol("openblas_get_num_threads")() for library in libraries]
+
+
+@contextmanager
+def a_fit_elsewhere():
+    """A team in another thread, until the block ends."""
+    began, may_end = threading.Event(), threading.Event()
+
+    def work():
+        with threads.team():
+            began.set()
+            may_end.wait()
+
+    thread = threading.Thread(target=work)
+    thread.start()
+    began.wait()
+    try:
+        yield
+    finally:
+        may_end.set()
+        thread.join()
+
+
+def team_size_and_thread_counts():
+    counts = real_thread_counts()
+    with threads.team():
+        return len(threads.split(lambda rows: None, 1000, work=1e12, even=True)), counts
+
+
+@pytest.mark.skipif(os.name != "posix", reason="forks")
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_child_forked_during_a_fit_gets_its_threads():
+    expected = team_size_and_thread_counts()
+    with a_fit_elsewhere(), ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        assert set(real_thread_counts()) <= {1}
+        assert pool.submit(team_size_and_thread_counts).result(60) == expected
+
+
+@pytest.mark.parametrize("limit", [1, 3])
+@pytest.mark.parametrize("fit_is_first", [True, False])
+def test_a_limit_that_overlaps_a_fit_leaves_no_trace(limit, fit_is_first):
+    before = team_size_and_thread_counts()
+    with ExitStack() as first, ExitStack() as second:
+        fit = first if fit_is_first else second
+        for stack in (first, second):
+            stack.enter_context(a_fit_elsewhere() if stack is fit else threadpool_limits(limit))
+        first.close()
+        assert not fit_is_first or set(real_thread_counts()) <= {limit}
+    assert team_size_and_thread_counts() == before
+
+
+@pytest.mark.parametrize("variable", ["LOKY_MAX_CPU_COUNT", "VECLIB_MAXIMUM_THREADS"])
+def test_joblibs_count_of_cores_and_accelerates_limit_are_obeyed(variable, monkeypatch):
+    monkeypatch.setenv(variable, "1")  # joblib reads the first beside a container's quota
+    assert team_size_and_thread_counts()[0] == 1
+
+
+@pytest.mark.parametrize(
+    ("groups", "file"),
+    [
+        ("0::/", "memory.max"),
+        ("0::/jobs/7", "jobs/memory.max"),
+        ("4:memory:/docker/f00\n0::/", "memory/memory.limit_in_bytes"),
+        ("4:cpu,memory:/jobs/7", "memory/jobs/7/memory.limit_in_bytes"),
+    ],
+)
+def test_a_memory_limit_is_found_in_either_cgroup_version(tmp_path, groups, file):
+    files = {"proc/self/cgroup": groups, "sys/fs/cgroup/memory.max": "max"}
+    for name, text in {**files, f"sys/fs/cgroup/{file}": "12345\n"}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert machine.memory(tmp_path) == 12345
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
@@ -121,7 +199,8 @@ def test_the_kernels_give_the_same_fit_as_plain_python():
 from scipy import sparse
 from tests.helpers import estimator_for, noisy
 for X, scope in [(noisy((12, 9)), "item"), (sparse.coo_array(noisy((8, 6, 5))), "factor")]:
-    print(estimator_for(X, 3, sparsity_scope=scope).fit(X).objective_)
+    for params in [{}, {"beta_loss": 1}, {"missing_values": 0, "alpha": 1}]:
+        print(estimator_for(X, 3, sparsity_scope=scope, max_iter=5, **params).fit(X).objective_)
 """
     compiled, plain = (
         run_python(

@@ -7,10 +7,12 @@ It writes 4.5 GB of made-up data to a temporary folder.
 import tempfile
 from contextlib import contextmanager
 
+import dask
 import dask.array as da
 import numpy as np
 import psutil
 from distributed import Client, LocalCluster, wait
+from scipy import sparse
 
 from . import common
 from .common import iteration_seconds, medians, ours
@@ -62,31 +64,54 @@ def streamed(quick):
     ]
 
 
-def speed(quick):
-    X, rank = (made_up(400, 50, 2), 4) if quick else (made_up(50_000, 5000, 8), 50)
-    whole = X.compute()
+def made_up_counts(n_samples, n_features, n_chunks):
+    """Sparse chunks, in which a twentieth of the cells hold a count."""
+
+    def chunk(rows, block_id):
+        rng, size = np.random.default_rng(block_id[0]), n_features // 20
+        columns = 20 * np.arange(size, dtype=np.int32) + rng.integers(
+            20, size=(len(rows), size), dtype=np.int32
+        )
+        starts = size * np.arange(len(rows) + 1, dtype=np.int32)
+        values = 1.0 + rng.poisson(1, columns.size)
+        return sparse.csr_array((values, columns.ravel(), starts), (len(rows), n_features))
+
+    rows = da.empty((n_samples, 1), chunks=(n_samples // n_chunks, 1))
+    return rows.map_blocks(
+        chunk, chunks=(rows.chunks[0], n_features), meta=sparse.csr_array((0, 0))
+    )
+
+
+def _ratios(X, whole, rank, variants, quick):
+    size = whole.data.nbytes + whole.indices.nbytes if sparse.issparse(whole) else whole.nbytes
     with two_workers(None):
         X = X.persist()
         wait(X)
-        for metric in ["coordinate"] if quick else ["coordinate", "row_sum"]:
+        for label, variant in variants.items():
 
-            def trial(seed, metric=metric):
-                params = {
-                    "n_iter": 2 if quick else 8,
-                    "seed": seed,
-                    "init": "uniform",
-                    "metric": metric,
-                }
+            def trial(seed, variant=variant):
+                params = {"n_iter": 2 if quick else 6, "seed": seed, "init": "uniform", **variant}
                 return [iteration_seconds(data, rank, **params) for data in (X, whole)]
 
             spread, local = medians(trial, 1 if quick else 3)
-            work = f"{common.by(X.shape)} ({X.nbytes / 1e9:.1f} GB), rank {rank}, {metric}"
             yield [
-                f"{work}: one iteration",
+                f"{common.by(X.shape)} ({size / 1e9:.1f} GB), rank {rank}, {label}: one iteration",
                 f"{spread:.3g} s",
                 f"in memory: {local:.3g} s",
                 f"{spread / local:.2f}x the time",
             ]
+
+
+def speed(quick):
+    X, rank = (made_up(400, 50, 2), 4) if quick else (made_up(50_000, 5000, 8), 50)
+    variants = {"dense": {}} | ({} if quick else {"dense, row_sum": {"metric": "row_sum"}})
+    yield from _ratios(X, X.compute(), rank, variants, quick)
+    X = made_up_counts(400, 100, 2) if quick else made_up_counts(160_000, 20_000, 8)
+    whole = sparse.vstack(dask.compute(*X.to_delayed().ravel()), "csr")
+    yield from _ratios(X, whole, rank, {"sparse": {}}, quick)
+    X, whole = X[: len(X) // 4], whole[: len(X) // 4]
+    divergence = {"sparse, Kullback-Leibler, no budget": {"beta_loss": 1, "sparsity": None}}
+    yield from [] if quick else _ratios(X, whole, 20, divergence, quick)
 
 
 class Traffic:

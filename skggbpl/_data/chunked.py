@@ -42,10 +42,6 @@ class ChunkedData(Data[Rows]):
         self._ranges = _ranges([0, *itertools.accumulate(X.chunks[0])])
         self._groups: dict[int, tuple[list[range], DaskHost]] = {}
 
-    def close(self) -> None:
-        for host in [self._host, *(host for _, host in self._groups.values())]:
-            host.close()
-
     @property
     def shards(self) -> Sharded[LocalData]:
         return self._host.chunks
@@ -120,10 +116,8 @@ class ChunkedData(Data[Rows]):
 def opened(
     X: Any, sample_shape: tuple[int, ...], read: Callable[[Any], LocalData]
 ) -> Iterator[ChunkedData]:
-    with runner_for(X) as runner:
-        host = DaskHost(runner, Tasks.of_array(X), read)
-        with closing(ChunkedData(X, sample_shape, host)) as data:
-            yield data
+    with runner_for(X) as runner, closing(DaskHost(runner, Tasks.of_array(X), read)) as host:
+        yield ChunkedData(X, sample_shape, host)
 
 
 def by_samples(X: Any) -> Any:

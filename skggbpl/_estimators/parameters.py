@@ -1,12 +1,9 @@
 """Checks an estimator's parameters against the shape of X."""
 
 import math
-import os
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +15,7 @@ from skggbpl._factorisation.losses import LOSSES
 from skggbpl._factorisation.losses.base import Held, Loss
 from skggbpl._factorisation.settings import Settings
 from skggbpl._factorisation.steps import coordinate
+from skggbpl._parallel import machine
 from skggbpl._solver.driver import SOLVERS, WINDOW, Stopping
 from skggbpl._solver.metrics import MatrixMetric, Metric, ScalarMetric
 
@@ -204,19 +202,9 @@ def _check_held(mode: int, held: Held, budget: Budget, metric: str | Metric) -> 
 
 def _check_memory(rank: int, n_rows: int) -> None:
     needed = 8 * rank * (_FACTOR_COPIES * n_rows + _GRAM_COPIES * rank)
-    if needed > 1e8 and needed > (available := _memory()):
+    if needed > 1e8 and needed > (available := machine.memory()):
         raise ValueError(
             f"n_components={rank} would need about {needed / 1e9:,.1f} GB for the "
             f"factors, their working copies and Gram matrices, but there is only "
             f"{available / 1e9:,.1f} GB of memory. Lower n_components."
         )
-
-
-def _memory() -> float:
-    """The machine's memory, or its container's limit; infinite where neither is known."""
-    limits = [math.inf]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)

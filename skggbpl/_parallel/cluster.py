@@ -25,7 +25,6 @@ class _Survey(NamedTuple):
     running: list[str]
     paused: list[str]
     is_busy: bool  # whether a running worker has a task
-    is_stranded: bool  # whether a paused one has
     holders: list[str | None]
     n_bytes: int
 
@@ -33,27 +32,28 @@ class _Survey(NamedTuple):
 class ClusterRunner(Runner):
     def __init__(self, client: Any) -> None:
         self._client = client
+        self._futures: dict[Any, Any] = {}
         self._hints: dict[int, str] = {}
         self._workers: set[str] = set()  # among which the chunks have been shared out
         self._placed_at = -_POLL_SECONDS
         self._history, self._longest_history = 0, _HISTORY_BYTES
 
     def run(self, asked: Tasks, kept: Tasks | None = None) -> tuple[list[Any], Tasks | None]:
-        keys = [asked.keys, kept.keys if kept else []]
-        patience = parse_timedelta(dask.config.get(*_PATIENCE))
-        answers, futures = self._submit(asked, keys)
-        active_at = time.monotonic()
-        while not self._are_done(answers):
-            survey = self._survey()
-            if survey.is_busy:
-                active_at = time.monotonic()
-            elif time.monotonic() - active_at > patience:
-                self._client.cancel(answers + futures)
-                raise TimeoutError(_why_stalled(survey, patience))
-            elif survey.is_stranded and survey.running:  # new tasks go to running workers
-                self._client.cancel(answers + futures)
-                answers, futures = self._submit(asked, keys)
-        return self._client.gather(answers), kept and Tasks.named(kept.keys, futures)
+        # The factors must travel, however large they are.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": 2**62}):
+            keys = [asked.keys, kept.keys if kept else []]
+            answers, futures = self._client.get(asked.graph, keys, sync=False)
+        self._futures.update({future.key: future for future in futures})
+        try:
+            self._wait_for(answers)
+            return self._client.gather(answers), kept and Tasks.named(kept.keys, futures)
+        finally:
+            for future in answers:
+                future.release()
+
+    def release(self, kept: Tasks | None = None) -> None:
+        for key in self._futures.keys() & (kept.keys if kept else self._futures):
+            self._futures.pop(key).release()
 
     def placement(self, chunks: Tasks) -> Mapping[str, Any] | None:
         """Dask would not move a chunk for one short task, so idle workers are given a share."""
@@ -76,15 +76,23 @@ class ClusterRunner(Runner):
             return stores
         self._history = 0
         packing = Tasks.new("pack", [(Parcel.packed, key) for key in stores.keys], [stores])
-        return Tasks.unpacking("store", self.run(packing)[0])
+        copies = Tasks.unpacking("store", self.run(packing)[0])
+        self.release(stores)
+        return copies
 
     def another(self) -> Runner:
         return ClusterRunner(self._client)
 
-    def _submit(self, tasks: Tasks, keys: list[list[Any]]) -> tuple[list[Any], list[Any]]:
-        # The factors must travel, however large they are.
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": 2**62}):
-            return self._client.get(tasks.graph, keys, sync=False)
+    def _wait_for(self, futures: list[Any]) -> None:
+        patience, active_at = parse_timedelta(dask.config.get(*_PATIENCE)), time.monotonic()
+        while not self._are_done(futures):
+            survey = self._survey()
+            if survey.is_busy:
+                active_at = time.monotonic()
+            elif time.monotonic() - active_at > patience:
+                raise TimeoutError(_why_stalled(survey, patience))
+            elif survey.paused and survey.running:
+                self._client.run_on_scheduler(_reschedule, [future.key for future in futures])
 
     def _are_done(self, futures: list[Any]) -> bool:
         with suppress(TimeoutError), self._client.as_current():
@@ -107,15 +115,15 @@ class ClusterRunner(Runner):
 @contextmanager
 def seceded() -> Iterator[None]:
     """Inside a task, give up the worker's thread while waiting for other tasks."""
-    try:
+    has_seceded = False
+    with suppress(AttributeError, KeyError, ValueError):  # not in a task, or it has done so already
         distributed.secede()
-    except (AttributeError, KeyError, ValueError):  # not in a task, or it has seceded already
-        yield
-        return
+        has_seceded = True
     try:
         yield
     finally:
-        distributed.rejoin()
+        if has_seceded:
+            distributed.rejoin()
 
 
 def _hint(hints: dict[int, str], key: tuple[str, int]) -> str | None:
@@ -130,10 +138,21 @@ def _look_around(keys: Sequence[Any], dask_scheduler: Any) -> _Survey:
         running=[worker.address for worker in running],
         paused=[worker.address for worker in paused],
         is_busy=any(worker.processing - worker.long_running for worker in running),
-        is_stranded=any(worker.processing - worker.long_running for worker in paused),
         holders=[min(w.address for w in t.who_has) if t and t.who_has else None for t in tasks],
         n_bytes=sum(task.get_nbytes() for task in tasks if task),
     )
+
+
+def _reschedule(keys: Sequence[Any], dask_scheduler: Any) -> None:
+    """Take back from paused workers what these tasks wait for. Dask would leave it there."""
+    seen, todo, stranded = set(), [dask_scheduler.tasks.get(key) for key in keys], []
+    while todo:
+        if (task := todo.pop()) and task not in seen:
+            seen.add(task)
+            todo.extend(task.dependencies if task.state == "waiting" else [])
+            if task.state == "processing" and task.processing_on.status.name == "paused":
+                stranded.append(task.key)
+    dask_scheduler.transitions(dict.fromkeys(stranded, "released"), stimulus_id="skggbpl-paused")
 
 
 def _why_stalled(survey: _Survey, seconds: float) -> str:

@@ -39,6 +39,7 @@ class DaskHost:
         self._counter = itertools.count(_CHUNK + 1)
         self._queue: list[Call] = []
         self._freed: deque[int] = deque()
+        self._offspring: list[DaskHost] = []
 
     @property
     def chunks(self) -> Sharded[Any]:
@@ -76,6 +77,7 @@ class DaskHost:
             return self._runner.run(done)[0]
         answers, stores = self._runner.run(_mapped("answer", _stored_answer, done), done)
         assert stores
+        self._runner.release(self._stores)
         self._stores = self._runner.shortened(stores, len(packed) + sum(map(len, own)))
         return answers
 
@@ -98,11 +100,15 @@ class DaskHost:
             for join, group in zip(joins, pieces, strict=True)
         ]
         host = DaskHost(self._runner.another(), Tasks.new("chunk", joined, pieces), self.read)
+        self._offspring.append(host)
         host._keep(host._chunks)
         return host
 
     def close(self) -> None:
         """Let Dask forget all results, though handles on them may live on in a traceback."""
+        for host in self._offspring:
+            host.close()
+        self._runner.release()
         del self._chunks, self._stores
 
     def _keep(self, chunks: Tasks) -> None:

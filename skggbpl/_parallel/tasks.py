@@ -102,6 +102,9 @@ class Runner:
         answers, values = self._get(asked.graph, [asked.keys, kept.keys if kept else []])
         return list(answers), kept and Tasks.named(kept.keys, values)
 
+    def release(self, kept: Tasks | None = None) -> None:
+        """Let go of results that were kept; by default, of all."""
+
     def placement(self, chunks: Tasks) -> Mapping[str, Any] | None:
         """Annotations for tasks that read these chunks."""
         return None

@@ -2,20 +2,19 @@
 
 While a team works, BLAS is held to one thread and the team splits the matrix products
 too, so two pools never fight over the cores. A team lives for one call, and there is
-one at a time: other callers work alone. Nothing waits for a lock, so forks are safe.
+one at a time: other callers work alone.
 """
 
-import functools
 import math
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
-from threadpoolctl import ThreadpoolController
+from skggbpl._parallel import blas, machine
 
 T = TypeVar("T")
 
@@ -24,36 +23,38 @@ _MIN_WORK = 1e6
 
 _local = threading.local()
 _cores = threading.Lock()
+_held = ExitStack()
 
 
-@functools.cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
+def _forget_team() -> None:
+    """A forked child has none of its parent's threads, which would have given all this back."""
+    global _cores
+    _held.close()
+    _cores, _local.team = threading.Lock(), None
 
 
-def _limit_blas() -> AbstractContextManager[object]:
-    return _libraries().select(user_api="blas").limit(limits=1)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_team)
 
 
 @contextmanager
 def team(work: float = math.inf) -> Iterator[None]:
-    """Let `split` use as many threads as both BLAS and OpenMP are allowed.
+    """Let `split` use all the threads that this process is allowed.
 
     `work` is the most multiply-adds in any one task, where that is known.
     """
-    if work < _MIN_WORK / 10 or not _cores.acquire(blocking=False):
+    if work < _MIN_WORK / 10 or not (cores := _cores).acquire(blocking=False):
         yield
         return
     try:
-        allowed = (library["num_threads"] for library in _libraries().info())
-        size = min(filter(None, allowed), default=os.cpu_count() or 1)
-        # Some BLAS builds keep their limit by thread, hence the initializer.
-        with _limit_blas(), ThreadPoolExecutor(size, initializer=_limit_blas) as pool:
+        size = machine.n_threads()
+        with _held, ThreadPoolExecutor(size, initializer=blas.hold_in_this_thread) as pool:
+            _held.enter_context(blas.held_to_one_thread())
             _local.team = pool, size
             yield
     finally:
         _local.team = None
-        _cores.release()
+        cores.release()
 
 
 def split(task: Callable[[slice], T], n_rows: int, work: float, *, even: bool = False) -> list[T]:

@@ -1,0 +1,77 @@
+"""A row's design: the other factors' product at its cells, one component a row.
+
+Gathered once, it lets all further work on that row run along contiguous cells.
+"""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from skggbpl._kernels import CACHE_LINE, aligned_empty, kernel, routine, unsigned
+from skggbpl._kernels.vectors import gather_columns, pointer, short_loops
+from skggbpl._typing import Array
+
+# rows, fibres, branches, leaves and values, as in `cells`; then stack and leaf, padded.
+Cells: TypeAlias = tuple[Array, Array, Array, Array, Array, Array, Array]
+
+# A Gram matrix is summed over this many cells at a time, which stay in the cache.
+_STRIP = 256
+
+
+def memory(n_cells: int, leaf: Array) -> tuple[Array, Array]:
+    """For the design of a row with this many cells, and for as many indices."""
+    # Rows of an odd number of cache lines spread over all of the cache.
+    line, width = CACHE_LINE // leaf.itemsize, leaf.shape[1]
+    length = (-(-max(n_cells, width + 1) // line) | 1) * line
+    return aligned_empty(width, length, leaf.dtype), np.empty(length, np.uint32)
+
+
+@routine
+def gather(cells: Cells, i: int, design: Array, indices: Array) -> tuple[int, int]:
+    """Of row i. Returns its first cell, and their number."""
+    rows, fibres, branches, leaves, _, stack, leaf = cells
+    first = fibres[rows[i]]
+    count = fibres[rows[i + 1]] - first
+    gather_columns(design, leaf, pointer(leaves[first:]), count, False)
+    for m in range(branches.shape[1]):
+        for f in range(rows[i], rows[i + 1]):
+            for p in range(fibres[f], fibres[f + 1]):
+                indices[unsigned(p - first)] = branches[f, m]
+        gather_columns(design, stack, pointer(indices), count, True)
+    return first, count
+
+
+@routine
+def dot_rows(vector: Array, design: Array, first: int, rows: Array, last: int, out: Array) -> None:
+    """With the design from cell `first` on, for `rows` up to `last`.
+
+    Four rows a pass; the last stands in past the end.
+    """
+    short_loops()
+    for s in range(0, last + 1, 4):
+        t, u, v = min(s + 1, last), min(s + 2, last), min(s + 3, last)
+        a, b = pointer(design[rows[s], first:]), pointer(design[rows[t], first:])
+        c, d = pointer(design[rows[u], first:]), pointer(design[rows[v], first:])
+        va = vb = vc = vd = 0.0
+        for p in range(len(vector)):
+            va += vector[p] * a[p]
+            vb += vector[p] * b[p]
+            vc += vector[p] * c[p]
+            vd += vector[p] * d[p]
+        out[s], out[t], out[u], out[v] = va, vb, vc, vd
+
+
+@kernel
+def grams(
+    cells: Cells, design: Array, indices: Array, counting: Array, dots: Array, out: Array
+) -> None:
+    """Each row's Gram matrix. `counting` counts the components, and `dots` is as long."""
+    rank = out.shape[1]
+    for i in range(len(out)):
+        _, count = gather(cells, i, design, indices)
+        for first in range(0, max(count, 1), _STRIP):
+            for j in range(rank):
+                strip = design[j, first : min(first + _STRIP, count)]
+                dot_rows(strip, design, first, pointer(counting), j, pointer(dots))
+                for k in range(j + 1):
+                    out[i, j, k] = out[i, k, j] = dots[k] + (out[i, j, k] if first else 0.0)

@@ -9,6 +9,7 @@ from contextlib import closing, contextmanager
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from skggbpl._data.base import Data, LocalData
 from skggbpl._data.cells import Cells
@@ -128,6 +129,8 @@ def by_samples(X: Any) -> Any:
         )
     if all(count == 1 for count in X.numblocks[1:]):
         return X
+    if sparse.issparse(X._meta):  # older releases of Dask can join only SciPy's matrices
+        X = X.map_blocks(sparse.csr_matrix, meta=sparse.csr_matrix(X._meta))
     # Fewer rows a chunk keep the chunks about as large as they were.
     rows = max(X.chunksize[0] // math.prod(X.numblocks[1:]), 1)
     return X.rechunk((rows, *[-1] * (X.ndim - 1)))

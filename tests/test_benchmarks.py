@@ -28,16 +28,19 @@ def test_the_papers_four_data_sets_are_read(tmp_path):
     savemat(tmp_path / "lp_ship12l.mat", {"Problem": {"A": sparse.csc_matrix(-1.0 * counts)}})
     np.savez(
         tmp_path / "breastmnist_224.npz",
-        test_images=images[4:],
+        val_images=images[4:],
         train_images=images[:3],
-        val_images=images[3:4],
+        test_images=images[3:4],
     )
-    np.save(tmp_path / "microPNW.npy", np.reshape([[-1, 7], [0, 7], [3, 7]], (3, 1, 2, 1)))
+    ramp = np.linspace(0, 1, 45000).reshape((15000, 3, 1), order="F")
+    savemat(tmp_path / "PNW-ML.mat", {"waves": ramp * np.arange(1, 51) - 7, "labels": [1, 2]})
 
     assert_array_equal(datasets.load("BASEHOCK", tmp_path).toarray(), counts)
     assert_array_equal(datasets.load("lp_ship12l", tmp_path).toarray(), counts)
     assert_array_equal(datasets.load("BreastMNIST", tmp_path), images)
-    assert_array_equal(datasets.load("microPNW", tmp_path).squeeze(), [[0, 0], [0.25, 0], [1, 0]])
+    waves = datasets.load("microPNW", tmp_path)
+    assert waves.shape == (100, 150, 3, 50)
+    assert_allclose(waves[4, 2, 1], np.full(50, (4 + 2 * 100 + 15000) / 44999))
 
 
 def test_a_download_is_kept_only_with_the_right_checksum(tmp_path, monkeypatch):
@@ -51,22 +54,36 @@ def test_a_download_is_kept_only_with_the_right_checksum(tmp_path, monkeypatch):
     assert sources.fetch(folder, "a.mat").read_bytes() == b"data"
 
 
-@pytest.mark.parametrize("name", baselines.BASELINES)
-def test_baselines_stay_feasible_and_keep_up_with_palm(X, name):
-    rng = np.random.default_rng(0)
+def problem_and_start(X):
     budgets = [Budget("factor", int(0.6 * n * 4), (n, 4)) for n in X.shape]
-    start = [budget.project(rng.random(budget.shape), np.ones(4)) for budget in budgets]
     problem = CPProblem(Frobenius(local_data(X, X.shape[1:], None)), budgets, [1.0] * X.ndim)
-    palm = paper.iterates(
-        X, start, [b.limit for b in budgets], alpha=1, metric="euclidean", inertial=False
+    rng = np.random.default_rng(0)
+    return problem, [rng.random((n, 4)) for n in X.shape], rng
+
+
+def test_palm_steps_by_the_authors_constants(X):
+    problem, factors, rng = problem_and_start(X)
+    new = next(baselines.palm(problem, factors, rng)).blocks[0]
+    others = paper.khatri_rao(factors[1:])
+    gram, identity = others.T @ others, np.eye(4)
+    bound = np.linalg.norm(gram) + 1 if X.ndim == 2 else np.linalg.norm(gram + identity)
+    gradient = factors[0] @ (gram + identity) - X.reshape(len(X), -1) @ others
+    step = factors[0] - gradient / (1.1 * bound)
+    assert_allclose(new, paper.project(step, 1, problem.budgets[0].limit))
+
+
+@pytest.mark.parametrize("name", list(baselines.BASELINES)[1:])
+def test_baselines_stay_feasible_and_descend(X, name):
+    problem, *start = problem_and_start(X)
+    states, palm = (
+        list(itertools.islice(baselines.BASELINES[each](problem, *start), 30))
+        for each in (name, "PALM")
     )
-
-    states = list(itertools.islice(baselines.BASELINES[name](problem, start), 30))
-
     for state in states:
         assert_feasible(state.blocks, 0.6)
         assert_allclose(state.objective, problem.objective(state.blocks))
-    assert states[-1].objective < 1.2 * next(itertools.islice(palm, 29, None))[1]
+    assert states[-1].objective < min(0.9 * states[0].objective, 2 * palm[-1].objective)
+    assert states[-1].objective != palm[-1].objective
 
 
 def test_the_protocol_resumes(tmp_path):

@@ -11,6 +11,7 @@ from scipy.optimize import linear_sum_assignment, minimize
 from scipy.special import kl_div
 from sklearn.decomposition import NMF
 
+from examples.benchmarks.measures import degrees
 from skggbpl import DegenerateFitWarning, DiagonalMetric, HeldOutSearch, SparseNMF
 from skggbpl._data.local import local_data
 from skggbpl._factorisation.losses import KullbackLeibler
@@ -26,6 +27,7 @@ from .helpers import (
     hide,
     ignore_fit_warnings,
     planted,
+    scene,
 )
 
 KL = {"beta_loss": "kullback-leibler"}
@@ -267,3 +269,11 @@ def test_a_fitted_model_keeps_its_loss(X):
     model = estimator_for(X, **KL)
     codes = model.fit_transform(X)
     assert_array_equal(model.set_params(beta_loss=2, background=False).transform(X), codes)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_budget_on_the_samples_finds_the_true_spectra(seed):
+    rates, spectra, abundances = scene(seed, noise=0)
+    X = np.random.default_rng(seed).poisson(500 * rates)
+    model = estimator_for(X, sparsity=(np.mean(abundances > 0), None), **KL).fit(X)
+    assert degrees(model.components_, spectra) < 2

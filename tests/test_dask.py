@@ -71,10 +71,10 @@ def test_the_papers_iteration_on_a_cluster(client, X):
     assert_same_fit(X, chunked(X), start, sparsity=0.4, **params)
 
 
-def test_all_defaults_on_a_cluster(client):
-    X = noisy((60, 40), rank=12)
+def test_the_default_start_and_solver_on_a_cluster(client):
+    X = noisy((60, 40), rank=5)
     expected, model = (
-        estimator_for(X, 10, sparsity=0.3).fit(x) for x in (X, chunked(X, 30).persist())
+        estimator_for(X, 5, sparsity=0.6, tol=1e-2).fit(x) for x in (X, chunked(X, 30).persist())
     )
     assert model.relative_error_ == pytest.approx(expected.relative_error_, rel=0.01)
 

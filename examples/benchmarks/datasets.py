@@ -24,16 +24,21 @@ def _ship(folder: Path) -> sparse.csr_array:
 
 def _breast_mnist(folder: Path) -> np.ndarray:
     with np.load(fetch(folder, "breastmnist_224.npz")) as parts:
-        return np.concatenate([parts[f"{part}_images"] for part in ("train", "val", "test")])
+        return np.concatenate([parts[f"{part}_images"] for part in ("train", "test", "val")])
 
 
 def _micro_pnw(folder: Path) -> np.ndarray:
-    """The paper scales each feature to [0, 1]; we take a feature to be a sample's cell."""
-    X = np.load(fetch(folder, "microPNW.npy")).astype(float)
-    if X.ndim != 4:
-        raise ValueError(f"microPNW.npy must hold a 4-way array; got shape {X.shape}.")
-    span = np.ptp(X, axis=0)
-    return (X - X.min(axis=0)) / np.where(span > 0, span, 1)
+    """As the author reads it: reshaped in MATLAB's order, with each sample scaled to [0, 1].
+
+    The samples are the last mode.
+    """
+    parts = [part for name, part in loadmat(fetch(folder, "PNW-ML.mat")).items() if name[0] != "_"]
+    X = max(parts, key=np.size).astype(float)
+    if X.size != 100 * 150 * 3 * 50:
+        raise ValueError(f"PNW-ML.mat must hold an array of 15000 x 3 x 50; got shape {X.shape}.")
+    X = X.reshape((100, 150, 3, 50), order="F")
+    span = np.ptp(X, axis=(0, 1, 2))
+    return (X - X.min(axis=(0, 1, 2))) / np.where(span > 0, span, 1)
 
 
 def _r_objects(folder: Path, file: str) -> dict:

@@ -28,6 +28,7 @@ from .budgets import auto, basin, binding, budget_speed
 from .common import iteration_seconds, ours, timed
 from .compiled import compiled
 from .counts import counts, counts_scaling, topics
+from .fields import fields
 from .ratings import ratings
 from .tables import PAPERS, Bench, curve, norm, race, seconds_to_reach
 
@@ -279,6 +280,7 @@ print(time.perf_counter() - imported, imported - began)"""
 TABLES = {
     table.__name__: table
     for table in (
+        fields,
         budget_speed,
         binding,
         basin,

@@ -18,12 +18,11 @@ from skggbpl._estimators.parameters import check_parameters
 from skggbpl._factorisation.fit import first_iterates, states_from
 from skggbpl._factorisation.losses.frobenius import Frobenius
 from skggbpl._factorisation.problem import CPProblem
-from skggbpl._factorisation.settings import Given
 from skggbpl._parallel.threads import team
 from skggbpl._solver.clock import running_clock
 
 from . import common, datasets
-from .baselines import BASELINES
+from .baselines import BASELINES, cost, start
 
 MATRIX, TENSOR = ([300, 400, 500], 30.0), ([50, 60, 70], 40.0)
 # The ranks and the seconds. The last two stand in for tensors that are hard to get.
@@ -38,12 +37,17 @@ EXPERIMENTS = {
 QUICK = {"sparse digits": ([8], 0.05), "Indian Pines corner": ([4], 0.05)}
 
 SOLVERS = {
-    "PALM": {"solver": "palm"},
     "GGBPL": {"solver": "ggbpl", "metric": "row_sum"},
     "iGGBPL": {"solver": "iggbpl", "metric": "row_sum"},
     "default": {},
 }
-METHODS = ["PALM", *BASELINES, "GGBPL", "iGGBPL", "default"]
+METHODS = [*BASELINES, *SOLVERS]
+# The paper's mean errors, in the order of METHODS.
+PUBLISHED = {
+    ("BASEHOCK", 300): [0.713, 0.711, 0.788, 0.776, 0.475, 0.709, 0.516, 0.565, 0.436],
+    ("BreastMNIST", 50): [0.316, 0.313, 0.301, 0.298, 0.290, 0.315, 0.279, 0.286, 0.253],
+    ("microPNW", 50): [0.107, 0.111, 0.104, 0.103, 0.095, 0.107, 0.096, 0.095, 0.086],
+}
 
 
 @dataclass
@@ -75,7 +79,7 @@ class Experiment:
         estimator = common.ours(self.X, self.rank, alpha=1, **SOLVERS.get(method, {}))
         settings = check_parameters(estimator, self.X.shape, in_memory=True)
         rng, rows = np.random.default_rng(seed), []
-        start = [b.project(rng.random(b.shape), np.ones(self.rank)) for b in settings.budgets]
+        first = start(self.X.shape, self.rank, rng)
         with (
             team(),
             Reader(Frobenius).loss(self.X, self.X.shape[1:]) as loss,
@@ -83,16 +87,21 @@ class Experiment:
         ):
             problem = CPProblem(loss, settings.budgets, settings.alphas)
             if method in BASELINES:
-                states = BASELINES[method](problem, start)
+                states = BASELINES[method](problem, first, rng)
             else:  # the default includes its own start
-                given = None if method == "default" else Given(start)
-                make_start = functools.partial(first_iterates, problem, settings, given, rng, clock)
-                states = states_from(problem, settings, make_start, rng)
+                own = functools.partial(first_iterates, problem, settings, None, rng, clock)
+                states = states_from(
+                    problem, settings, own if method == "default" else lambda: [first], rng
+                )
             for state in states:
                 rows.append((clock(), state.objective, problem.relative_error_at(state)))
-                if len(rows) >= self.iterations and clock() >= self.seconds:
+                if len(rows) >= self._length(method) and clock() >= self.seconds:
                     break
         return np.array(rows)
+
+    def _length(self, method):
+        """A method's iterations that cost as much as that many of PALM's."""
+        return max(self.iterations // cost(method, self.X.ndim), 1)
 
     def report(self, n_runs):
         runs = [[self.history(method, seed) for method in METHODS] for seed in range(n_runs)]
@@ -104,7 +113,9 @@ class Experiment:
                 for pair in zip(runs, counts, strict=True)
             ]
         )
-        in_iterations = np.array([[h[self.iterations - 1, 2] for h in run] for run in runs])
+        in_iterations = np.array(
+            [[h[self._length(m) - 1, 2] for m, h in zip(METHODS, run, strict=True)] for run in runs]
+        )
         header = ["Method", f"Error at {self.seconds:g} s", "Wins", "Iterations by then"]
         header += [f"Error at {self.iterations} iterations", "Wins"]
         columns = [
@@ -113,6 +124,10 @@ class Experiment:
             counts.mean(axis=0).round().astype(int),
             *_summary(in_iterations),
         ]
+        if published := PUBLISHED.get((self.name, self.rank)):
+            gaps = in_iterations.mean(axis=0)[:-1] - published
+            header += ["The paper", "Difference"]
+            columns += [[*(f"{e:.3f}" for e in published), ""], [*(f"{g:+.3f}" for g in gaps), ""]]
         print(f"{self.name}, rank {self.rank}, {n_runs} runs")
         common.write_table(
             self.out / f"protocol-{self.slug}.csv", header, zip(*columns, strict=True)

@@ -60,10 +60,7 @@ BY_HAND = {
         "under dataset_example."
     ),
     "breastmnist_224.npz": "Get it from https://github.com/MedMNIST/MedMNIST.",
-    "microPNW.npy": (
-        "Make the 4-way array of spectrograms, samples first, from the waveforms at "
-        "https://github.com/niyiyu/PNW-ML, and store it with numpy.save."
-    ),
+    "PNW-ML.mat": "The repository Weifeng-Yang/CBPL lists it, under L0GSNCP/Data.",
 }
 
 

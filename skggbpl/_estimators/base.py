@@ -246,10 +246,8 @@ class SparseFactorisation(
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.input_tags.allow_nan = True
-        tags.input_tags.positive_only = not self.allow_negative or self.beta_loss not in (
-            "frobenius",
-            2,
-        )
+        is_squared = self.beta_loss in ("frobenius", 2)
+        tags.input_tags.positive_only = not (self.allow_negative and is_squared)
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 

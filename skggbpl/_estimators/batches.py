@@ -38,10 +38,8 @@ def for_first_batch(settings: Settings) -> Settings:
             "sparsity='auto' chooses the budgets on the first batch, which for that needs at least "
             f"{_ENOUGH_TO_CHOOSE * settings.rank} samples. Begin with more, or give sparsity."
         )
-    stopping = replace(
-        settings.stopping, max_iter=min(settings.stopping.max_iter, _FIRST_ITERATIONS)
-    )
-    return replace(settings, stopping=stopping)
+    max_iter = min(settings.stopping.max_iter, _FIRST_ITERATIONS)
+    return replace(settings, stopping=replace(settings.stopping, max_iter=max_iter))
 
 
 def held_columns(features: Sequence[Array], summary: Summary | None) -> dict[int, Held]:

@@ -42,8 +42,8 @@ _PARAMETERS = """\
         that of X, rescaled. A ridge on only some factors merely shifts scale to the others.
     init : str or None, default="auto"
         The start. "auto" is "nndsvd" for a matrix; and random for a tensor, a restart or
-        Kullback-Leibler. A warm-up closes the budgets in. Up to rank 30, "nndsvd" then races a
-        start from a matrix's purest samples. Neither is counted in `max_iter`.
+        Kullback-Leibler. A warm-up closes the budgets in. At a low rank, a matrix then races a
+        start from its purest samples. Neither is counted in `max_iter`.
         None is "auto". "uniform" is the paper's, scaled to X if `alpha` is 0. "random",
         "nndsvd", "nndsvda" and "nndsvdar" follow scikit-learn's, with no warm-up.
         "custom" insists on a start that is passed to `fit`. Each is cut to the budgets.

@@ -109,12 +109,8 @@ def _run(
 ) -> Array:
     """A kernel's work on a copy of `start`, in `dtype`. By name, it need not be pickled."""
     rows, *arranged = cells.arranged([f.astype(dtype, copy=False) for f in others], mode)
-    out, counts, held = (
-        np.empty(start.shape, dtype),
-        cells.counts(mode),
-        held.astype(float, copy=False),
-    )
-    least = float(np.finfo(dtype).tiny) ** 0.8
+    out, counts = np.empty(start.shape, dtype), cells.counts(mode)
+    held, least = held.astype(float, copy=False), float(np.finfo(dtype).tiny) ** 0.8
 
     def of_rows(s: slice) -> None:
         out[s] = start[s]

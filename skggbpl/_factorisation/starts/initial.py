@@ -13,8 +13,8 @@ from skggbpl._solver.clock import Clock
 from skggbpl._typing import Array, Factors
 
 # Up to this rank, two starts race. The mean that NNDSVD begins from matters at a low rank,
-# and a race takes up to 40 iterations.
-_RACE_RANK = 30
+# and a race takes up to 40 iterations. Under the Kullback-Leibler loss those cost far more.
+_RACE_RANK = {"frobenius": 30, "kullback-leibler": 10}
 
 
 def draw(
@@ -51,16 +51,19 @@ def _automatic(
     # The SVD shares a matrix's components out by strength, as chance does not. For a
     # tensor it is too rough to help, and a restart needs something new. Under the
     # Kullback-Leibler loss it ended higher than chance, on text and on gene counts.
+    is_quadratic, background = problem.loss.is_quadratic, problem.budgets[0].exempt
+    is_first_matrix = len(data.shape) == 2 and not is_restart
     terms: Factors = []
-    if len(data.shape) == 2 and problem.loss.is_quadratic and not is_restart:
+    if is_first_matrix and is_quadratic:
         terms = svd.singular_terms(data, rank, rng)
         blocks = svd.nndsvd(terms)
     else:
         blocks = draws.uniform(data, rank, rng)
-        if problem.budgets[0].exempt and not problem.loss.is_quadratic:
+        if background and not is_quadratic:
             blocks = draws.with_background(data, blocks)
-    if not 1 < rank <= _RACE_RANK:
-        terms = []
+    # A background gives the mean a place of its own.
+    races = is_first_matrix and not background and 1 < rank <= _RACE_RANK[problem.loss.name]
+    terms = terms if races else []
     # Left as it is, NNDSVD overshoots, and the first sweep empties many components.
     blocks = draws.scaled_to(data, blocks)
     warmup.free_fit(problem, blocks, gamma, rng, time_spent)
@@ -68,9 +71,10 @@ def _automatic(
     if max(excess) > 1:
         warmup.close_in(problem, blocks, gamma, rng, time_spent)
     first = _feasible(problem, blocks)
-    if not terms or (max(excess) <= 1 and not settings.automatic):
+    if not races or (max(excess) <= 1 and not settings.automatic):
         return [first]
     mode = int(np.argmax(excess)) if max(excess) > 1 else settings.automatic[0]
+    terms = terms or svd.singular_terms(data, rank, rng)
     second = _feasible(problem, extremes(problem, terms, mode))
     if settings.automatic:
         return [first, second]

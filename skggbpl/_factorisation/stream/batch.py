@@ -89,9 +89,9 @@ def _reseeded(
     for mode, factor in enumerate(seeded, 1):
         seeds = np.abs(local(data.mttkrp(without(picks, mode), mode)))
         lengths = np.linalg.norm(factor[:, ~empty], axis=0)
+        seeds /= seeds.max(axis=0)  # so that float32 can square them
         seeds *= (np.median(lengths) if len(lengths) else 1) / np.linalg.norm(seeds, axis=0)
-        held = problem.held.get(mode)
-        factor[:, columns] = (
-            np.where(held.columns[columns], factor[:, columns], seeds) if held else seeds
-        )
+        factor[:, columns] = seeds
+        if held := problem.held.get(mode):
+            factor[:, held.columns] = held.values[:, held.columns]
     return seeded

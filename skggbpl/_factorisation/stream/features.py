@@ -79,10 +79,8 @@ class _LeastSquares:
         factors, new = [codes, *features], []
         for mode, past in enumerate(pasts, 1):
             target, hessian = self._of_batch(factors, mode)
-            target, hessian = (
-                weights.blend(past["first"], target),
-                weights.blend(past["second"], hessian),
-            )
+            target = weights.blend(past["first"], target)
+            hessian = weights.blend(past["second"], hessian)
             new.append(Past(first=target, second=hessian))
             if mode in self.problem.free_modes:
                 factors[mode] = self._step(factors, mode, target, hessian)
@@ -139,8 +137,8 @@ class _OnlineEM:
         self, codes: Array, features: Sequence[Array], pasts: Sequence[Past], weights: Weights
     ) -> tuple[list[Array], list[Past]]:
         factors, new = in_float64([codes, *features]), list(pasts)
-        for mode in self.problem.free_modes[1:]:
-            new[mode - 1] = self._updated(pasts[mode - 1], factors, mode, weights)
+        for mode, past in enumerate(pasts, 1):
+            new[mode - 1] = self._updated(past, factors, mode, weights)
             factors[mode] = self._pruned(new[mode - 1], mode)
         return [factor.astype(codes.dtype) for factor in factors[1:]], new
 

@@ -147,6 +147,10 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         """Rebuild samples from their codes with ``best_estimator_``."""
         return self._best().inverse_transform(X)
 
+    def inverse_transform_at(self, X: Any, indices: Any) -> Array:
+        """Read chosen cells of the rebuilt samples with ``best_estimator_``."""
+        return self._best().inverse_transform_at(X, indices)
+
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the columns that `transform` returns."""
         return self._best().get_feature_names_out(input_features)

@@ -21,7 +21,7 @@ from .helpers import (
 
 
 def on_a_baseline(shape):
-    rng, (signal, factors) = np.random.default_rng(1), planted(shape, 4, density=0.25)
+    rng, (signal, factors) = np.random.default_rng(1), planted(shape, 4, density=0.3)
     baseline = planted(shape, 1, density=1, seed=5)[0]
     return np.abs(signal + baseline + 0.01 * rng.standard_normal(shape)), factors
 

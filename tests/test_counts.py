@@ -241,6 +241,27 @@ def test_uncovered_counts_warn_and_the_advice_works(remedy):
     assert model.set_params(**remedy).fit(X).relative_error_ < 1
 
 
+def test_a_fixed_first_component_makes_a_poor_background():
+    X, start = counts((60, 40)), np.random.default_rng(0).random((4, 40))
+    start[0, 2:] = 0
+    model = estimator_for(X, sparsity=(None, 0.15), **KL)
+    with pytest.warns(
+        DegenerateFitWarning, match="let the first component be one that is not fixed"
+    ):
+        model.fit(X, H=start, fixed_components=[0])
+    model.set_params(background=True).fit(X, H=start[::-1], fixed_components=[3])
+
+
+@pytest.mark.parametrize("remedy", [None, "auto", 0.6])
+def test_a_background_does_not_hide_a_budget_that_starves_the_samples(remedy):
+    X, model = counts((80, 24)), SparseNMF(3, random_state=0, **KL)
+    with pytest.warns(DegenerateFitWarning, match="but for the background: the budget allows only"):
+        model.fit(X)
+    with pytest.warns(DegenerateFitWarning, match="all-zero code"):
+        model.partial_fit(X)
+    model.set_params(sparsity=remedy).fit(X)
+
+
 def test_counts_that_fixed_components_miss():
     X, known = counts((60, 20)), np.kron(np.eye(2), np.repeat([1.0, 0], 5))
     model = SparseNMF("auto", sparsity=None, random_state=0, **KL)

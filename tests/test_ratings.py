@@ -117,6 +117,9 @@ def test_a_search_hides_only_ratings(store):
     )
     assert search.best_params_ == {"n_components": 3}
     assert search.best_score_ > 0.98
+    assert (
+        search.inverse_transform_at(np.eye(3), (1, 7)) == search.best_estimator_.components_[1, 7]
+    )
     with pytest.raises(ValueError, match="cannot be searched"):
         HeldOutSearch(model, {"missing_values": [0, np.nan]}).fit(np.eye(4))
 

@@ -157,19 +157,19 @@ class _Diagnosis:
     def _uncoded_samples(self) -> Iterator[str]:
         model, n_samples = self.fit.model, self.data.shape[0]
         codes, budget = model.factors[0], model.budgets[0]
-        if not (empty := total(_count_uncoded, codes, 1.0)):
+        if not (empty := total(_count_uncoded, codes, 1.0, budget.exempt)):
             return
         # A sample with nothing in it has no better code than 0.
-        ones = [self.data.ones(mode) for mode in range(1, len(self.data.shape))]
-        uncoded = total(_count_uncoded, codes, self.data.mttkrp(ones, 0))
-        finding = f"{uncoded} of {n_samples} samples have an all-zero code"
+        sums = self.data.mttkrp([self.data.ones(m) for m in range(1, len(self.data.shape))], 0)
+        uncoded = total(_count_uncoded, codes, sums, budget.exempt)
         if uncoded and budget.room < n_samples - empty + uncoded:
             yield (
-                f"{finding}: the budget allows only {budget.room} nonzeros for all the samples. To "
-                f"cover them, {self.loosen}."
+                f"{uncoded} of {n_samples} samples have an all-zero code"
+                f"{', but for the background' * budget.exempt}: the budget allows only "
+                f"{budget.room} nonzeros for all the samples. To cover them, {self.loosen}."
             )
-        elif uncoded > _MANY * n_samples:
-            yield f"{finding}. {self._gaps()}"
+        elif (uncoded := total(_count_uncoded, codes, sums, 0)) > _MANY * n_samples:
+            yield f"{uncoded} of {n_samples} samples have an all-zero code. {self._gaps()}"
 
     def _gaps(self) -> str:
         """Why the components miss samples that the budget has room for."""
@@ -216,8 +216,8 @@ class _Diagnosis:
             )
 
 
-def _count_uncoded(codes: Array, sums: Array | float) -> int:
-    return int(np.count_nonzero(~codes.any(axis=1, keepdims=True) & (sums > 0)))
+def _count_uncoded(codes: Array, sums: Array | float, first: int) -> int:
+    return int(np.count_nonzero(~codes[:, first:].any(axis=1, keepdims=True) & (sums > 0)))
 
 
 def _count_repeats(fingerprints: Array) -> int:

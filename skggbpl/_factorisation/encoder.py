@@ -57,7 +57,7 @@ class Encoding(TypedDict):
     """
 
     loss: str
-    exempt: int
+    exempt: int  # 1 with a background, else 0
     alpha: float
     max_per_sample: int
     rounds: list[Round]

@@ -30,7 +30,7 @@ from skggbpl._kernels.vectors import add_rows, larger, log, pointer, short_loops
 from skggbpl._typing import Array
 
 # The model counts as this share of x more than it is. A count that no component covers
-# then costs 23 nats, and the divergence of any other moves by under 1e-10 x^2 / m.
+# then costs 22 times its value, and the divergence of any other moves by under 1e-10 x^2 / m.
 FLOOR = 1e-10
 
 # sums, for each row or for all; the held values and a scale for x, for each row or for

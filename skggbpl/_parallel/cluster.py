@@ -1,9 +1,11 @@
 """Runs tasks on a `distributed` cluster, whose scheduler recomputes whatever is lost."""
 
+import asyncio
 import functools
 import time
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import wait
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
@@ -45,8 +47,7 @@ class ClusterRunner(Runner):
             answers, futures = self._client.get(asked.graph, keys, sync=False)
         self._futures.update({future.key: future for future in futures})
         try:
-            self._wait_for(answers)
-            return self._client.gather(answers), kept and Tasks.named(kept.keys, futures)
+            return self._results(answers), kept and Tasks.named(kept.keys, futures)
         finally:
             for future in answers:
                 future.release()
@@ -83,22 +84,23 @@ class ClusterRunner(Runner):
     def another(self) -> Runner:
         return ClusterRunner(self._client)
 
-    def _wait_for(self, futures: list[Any]) -> None:
+    def _results(self, futures: list[Any]) -> list[Any]:
+        """`client.gather`, which on its own would wait for ever on a stalled cluster."""
         patience, active_at = parse_timedelta(dask.config.get(*_PATIENCE)), time.monotonic()
-        while not self._are_done(futures):
-            survey = self._survey()
-            if survey.is_busy:
-                active_at = time.monotonic()
-            elif time.monotonic() - active_at > patience:
-                raise TimeoutError(_why_stalled(survey, patience))
-            elif survey.paused and survey.running:
-                self._client.run_on_scheduler(_reschedule, [future.key for future in futures])
-
-    def _are_done(self, futures: list[Any]) -> bool:
-        with suppress(TimeoutError), self._client.as_current():
-            distributed.wait(futures, _POLL_SECONDS)
-            return True
-        return any(future.status == "error" for future in futures)
+        gathering = self._client.gather(futures, asynchronous=True)
+        results = asyncio.run_coroutine_threadsafe(gathering, self._client.loop.asyncio_loop)
+        try:
+            while not wait([results], _POLL_SECONDS).done:
+                survey = self._survey()
+                if survey.is_busy or all(future.status == "finished" for future in futures):
+                    active_at = time.monotonic()
+                elif time.monotonic() - active_at > patience:
+                    raise TimeoutError(_why_stalled(survey, patience))
+                elif survey.paused and survey.running:
+                    self._client.run_on_scheduler(_reschedule, [future.key for future in futures])
+            return results.result()
+        finally:
+            results.cancel()
 
     def _survey(self, keys: Sequence[Any] = ()) -> _Survey:
         return self._client.run_on_scheduler(_look_around, keys)

@@ -57,19 +57,18 @@ class DaskHost:
 
     def gather(self, function: Callable[..., T], args: Sequence[Any]) -> list[T]:
         updates, self._queue = self._queue, []
+        # A question leaves the stores as they are, so it cannot free anything.
         freed = {self._freed.popleft() for _ in range(len(self._freed) * bool(updates))}
         calls, own = self._hand_out([*updates, (_ANSWER, function, _by_reference(args))])
         packed = pickle.dumps((calls, freed), protocol=4)
-        inputs, placement = (
-            [Tasks.new("calls", [(functools.partial(bytes, packed),)]), self._stores],
-            None,
-        )
+        message = Tasks.new("calls", [(functools.partial(bytes, packed),)])
+        inputs, placement = [message, self._stores], None
         if any(type(arg) is _Ref and arg.key == _CHUNK for *_, args in calls for arg in args):
             inputs.append(self._chunks)
             placement = self._runner.placement(self._chunks)
         work = _update if updates else _answer
         tasks = [
-            (functools.partial(work, self.read, values), inputs[0].keys[0], *keys)
+            (functools.partial(work, self.read, values), message.keys[0], *keys)
             for values, *keys in zip(own, *(each.keys for each in inputs[1:]), strict=True)
         ]
         done = Tasks.new("step" if updates else "question", tasks, inputs, placement)

@@ -120,9 +120,8 @@ class Budget:
             scores = apply(_keep_best, scores, factor, weights, first)
             spare -= self.shape[0]
         if share := int(min(self.min_share * self.limit, spare) / rank) * (not self.by_column):
-            scores = apply(
-                _keep_above, scores, selection.cutoffs(apply(_groups, scores, True), share)
-            )
+            bars = selection.cutoffs(apply(_groups, scores, True), share)
+            scores = apply(_keep_above, scores, bars)
         groups = apply(_groups, scores, self.by_column)
         cutoffs = selection.cutoffs(groups, self.limit)
         room = (self.limit - total(_count_where, np.greater, groups, cutoffs)) * (cutoffs > 0)

@@ -41,9 +41,7 @@ def race(
         if behind.objective < leader.objective:
             leader, behind = behind, leader
         if behind.objective < _EXACT * problem.loss.null_value:
-            return min(
-                leader.blocks, behind.blocks, key=lambda blocks: spreads(problem, blocks).sum()
-            )
+            return min(leader.blocks, behind.blocks, key=lambda b: spreads(problem, b).sum())
         if _HORIZON * behind.gain <= behind.objective - leader.objective or not has_time():
             break
         behind.lap()

@@ -113,9 +113,8 @@ def _length(problem: CPProblem, blocks: Factors) -> int:
     for mode, budget in enumerate(problem.budgets):
         weights = problem.data.gram(without(blocks, mode)).diagonal().copy()
         kept = budget.project(apply(np.copy, blocks[mode]), weights)
-        cost += (
-            total(rowwise.squared_distance, blocks[mode], kept, weights) * problem.loss.weight / 2
-        )
+        cost += total(rowwise.squared_distance, blocks[mode], kept, weights) / 2
+    cost *= problem.loss.weight
     objective = max(problem.objective(blocks), problem.resolution)
     rank = problem.budgets[0].shape[1]
     return int(min(_LEAST + cost / (_COST_EACH * objective), _MOST, max(rank + 1, _LEAST)))

@@ -15,7 +15,7 @@ from skggbpl._parallel.shards import local
 from skggbpl._typing import Array
 
 # A batch is encoded and learnt from once, and this many times more for its share of the weight.
-_MORE_PASSES = 4
+_MORE_PASSES = 2
 
 
 class Learnt(NamedTuple):
@@ -63,7 +63,9 @@ def learn(
         codes = local(encode(loss, features, encoding))
         features, new_pasts = learner.learn(codes, features, pasts, weights)
 
-    uncoded = float(np.mean(~codes.any(axis=1) & (sums > 0)))
+    # The background alone is a fair code, unless the budget has no room for more.
+    first = problem.budgets[0].exempt * (problem.budgets[0].room < prices.WINDOW)
+    uncoded = float(np.mean(~codes[:, first:].any(axis=1) & (sums > 0)))
     stream = Stream(
         summary=stream["summary"],
         n_samples=stream["n_samples"] + size,

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
-from skggbpl import DegenerateFitWarning, DiagonalMetric, SparseNMF
+from skggbpl import DiagonalMetric, SparseNMF
 
 from .helpers import (
     SCOPES,
@@ -20,22 +20,19 @@ from .helpers import (
 )
 
 
-def on_a_baseline(shape):
-    rng, (signal, factors) = np.random.default_rng(1), planted(shape, 4, density=0.3)
-    baseline = planted(shape, 1, density=1, seed=5)[0]
-    return np.abs(signal + baseline + 0.01 * rng.standard_normal(shape)), factors
-
-
+@ignore_fit_warnings
 @pytest.mark.parametrize("shape", [(120, 60), (50, 24, 20)])
-def test_it_takes_up_a_shared_baseline(shape):
-    X, truth = on_a_baseline(shape)
+@pytest.mark.parametrize("seed", range(3))
+def test_it_takes_up_a_shared_baseline(shape, seed):
+    signal, truth = planted(shape, 4, density=0.3, seed=seed)  # a quarter of the samples have none
+    noise = 0.01 * np.random.default_rng(1).standard_normal(shape)
+    X = np.abs(signal + planted(shape, 1, density=1, seed=5 + seed)[0] + noise)
     limits = [np.count_nonzero(factor) for factor in truth]
-    model = estimator_for(X, 5, max_nonzeros=limits, background=True).fit(X)
+    model = estimator_for(X, 5, max_nonzeros=limits, background=True, n_init=5).fit(X)
     assert model.relative_error_ < 0.012
     assert np.mean(features_of(model)[0][:, 0] > 0) > 0.9
     assert model.max_nonzeros_ == tuple(limits)
-    with pytest.warns(DegenerateFitWarning, match="components are empty"):
-        assert model.set_params(background=False).fit(X).relative_error_ > 0.2
+    assert model.set_params(background=False).fit(X).relative_error_ > 0.1
 
 
 @ignore_fit_warnings

@@ -77,8 +77,8 @@ def check_parameters(
         )
     for mode, fixed in held.items():
         _check_held(mode, fixed, budgets[mode], metrics[mode])
-    # The paper's projection knows no such rule.
-    budgets[0] = replace(budgets[0], covers="coordinate" in metrics)
+    # The paper's projection knows no such rule, and a background needs none.
+    budgets[0] = replace(budgets[0], covers="coordinate" in metrics and not budgets[0].exempt)
     window = coordinate.WINDOW if "coordinate" in metrics else WINDOW
     return Settings(
         loss=loss,

@@ -134,6 +134,7 @@ def next_round(worth: Rows, budget: Budget, search: bool, prices: Array) -> tupl
     """The round after which these samples meet the budget; and `worth`, changed to suit it."""
     best = total(_count_best, worth)
     assured = (best if budget.by_column else np.full_like(best, best.sum())) <= budget.limit
+    assured &= not budget.exempt  # the background is a code already, and may be the true one
     worth = apply(_assure, worth, assured)
     cutoffs = _between_breakpoints(worth, budget.cutoffs(worth))
     return worth, Round(search=search, prices=prices, assured=assured, cutoffs=cutoffs)

@@ -117,7 +117,7 @@ class Budget:
             return apply(_cut_rows, factor, first, weights, self.limit, self.spent), np.zeros(rank)
         scores, spare = apply(_scores, factor, weights, first), self.limit
         if self.covers and not self.by_column and self.limit >= self.shape[0]:
-            scores = apply(_keep_best, scores, factor, weights, first)
+            scores = apply(_keep_best, scores, factor, weights)
             spare -= self.shape[0]
         if share := int(min(self.min_share * self.limit, spare) / rank) * (not self.by_column):
             bars = selection.cutoffs(apply(_groups, scores, True), share)
@@ -201,9 +201,9 @@ def _keep_above(scores: Columns, cutoffs: Array) -> Columns:
     return scores
 
 
-def _keep_best(scores: Columns, factor: Array, weights: Array, first: int) -> Columns:
+def _keep_best(scores: Columns, factor: Array, weights: Array) -> Columns:
     values, starts, rows = scores
-    best = first + (factor * np.sqrt(weights) if len(weights) else factor)[:, first:].argmax(axis=1)
+    best = (factor * np.sqrt(weights) if len(weights) else factor).argmax(axis=1)
     columns = np.arange(len(starts) - 1).repeat(starts[1:] - starts[:-1])
     np.putmask(values, (best.take(rows, mode="clip") == columns) & (values > 0), np.inf)
     return scores

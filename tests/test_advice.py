@@ -126,3 +126,13 @@ def test_a_search_for_the_rank_under_the_default_budget():
     search = HeldOutSearch(SparseNMF(random_state=0), grid, n_splits=1, refit=False, random_state=0)
     advice(search, X, "search with sparsity=None")
     assert search.set_params(estimator__sparsity=None).fit(X).best_params_ == {"n_components": 4}
+
+
+@pytest.mark.parametrize("loss", [1, 2])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_components_that_a_ridge_fades_away_end_empty(loss, dtype):
+    X = DIGITS.reshape(-1, 8, 8).astype(dtype)
+    model = SparseNCP(16, sparsity=None, beta_loss=loss, alpha=[20, 150][loss - 1], random_state=0)
+    advice(model, X, "of 16 components are empty.*lower alpha")
+    assert model.component_shares_[model.component_shares_ > 0].min() > 1e-9
+    assert model.set_params(alpha=1).fit(X).component_shares_.min() > 1e-3

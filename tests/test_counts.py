@@ -298,3 +298,12 @@ def test_a_budget_on_the_samples_finds_the_true_spectra(seed):
     X = np.random.default_rng(seed).poisson(500 * rates)
     model = estimator_for(X, sparsity=(np.mean(abundances > 0), None), **KL).fit(X)
     assert degrees(model.components_, spectra) < 2
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1e-160, 1e-164, 1e-170])
+def test_a_known_component_that_is_too_faint_to_matter_gets_no_code(scale):
+    X, H = counts((40, 24)) + 1, np.random.default_rng(0).random((2, 24)) * [[1], [scale]]
+    model = estimator_for(X, 2, beta_loss=1, sparsity=None, alpha=1)
+    codes = model.fit_transform(X, H=H, fixed_components="all")
+    assert (codes[:, 0] > 0).all()
+    assert not codes[:, 1].any()

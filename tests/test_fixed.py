@@ -6,7 +6,15 @@ from numpy.testing import assert_array_equal
 
 from skggbpl import DiagonalMetric, MatrixMetric, SparseNCP, SparseNMF
 
-from .helpers import SCOPES, assert_feasible, assert_monotone, hide, ignore_fit_warnings, planted
+from .helpers import (
+    SCOPES,
+    assert_feasible,
+    assert_monotone,
+    counts,
+    hide,
+    ignore_fit_warnings,
+    planted,
+)
 
 X, TRUTH = planted((40, 30, 20), 4, density=0.3)
 
@@ -66,3 +74,14 @@ def test_bad_requests(params, arguments, message):
     model = SparseNCP(4, **{"sparsity": None, "init": "custom", **params})
     with pytest.raises(ValueError, match=message):
         model.fit(X, **{"factors": TRUTH, **arguments})
+
+
+@ignore_fit_warnings
+@pytest.mark.parametrize("loss", [1, 2])
+@pytest.mark.parametrize("n_samples", [1, 3, 40])
+def test_reviving_leaves_a_fixed_component_that_no_sample_uses(loss, n_samples):
+    X = np.pad(counts((40, 20)), [(0, 0), (0, 4)])[:n_samples]
+    H = np.random.default_rng(0).random((4, 24))
+    H[0], H[1] = np.arange(24) >= 20, 0
+    model = SparseNMF(4, sparsity=None, beta_loss=loss, alpha=0.5, solver="ggbpl", random_state=0)
+    assert_array_equal(model.fit(X, H=H, fixed_components=[0]).components_[0], H[0])

@@ -17,6 +17,9 @@ where s = sums_j + alpha a_j. Take the moments g = x . u and c = x . u^2, and U 
 
 A coordinate steps to where the bound makes the slope 0. So it never passes the minimum,
 needs no logarithm and no line search, and near the minimum takes Newton's step.
+
+An entry that makes up under `FLOOR` of every cell is set to 0. A ridge would otherwise shrink a
+useless component without end, and it would never count as empty.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -156,13 +159,15 @@ def sweep(row: Row, gamma: float) -> float:
             h, old = row.design[j, :n], row.point[j]
             g, c, peak = moments(h, row.x, row.inverse)
             s = row.sums[j] + row.alpha * old
-            if not 0 < c < np.inf:  # the entry serves no cell, or float32 has overflowed
-                row.point[j] = old if g > 0 else 0.0
-            elif g > s or old > 0:
-                if g > s:
-                    step = (g - s) * g * s / (gamma * (c * s * s + row.alpha * g * g))
-                else:
-                    step = max((g - s) / (gamma * (c + row.alpha + (s - g) * peak)), -old)
+            if not 0 < c < np.inf:  # the entry serves no cell, or c is out of range
+                step = 0.0
+            elif g > s:
+                step = (g - s) / (gamma * (c * (s / g) + row.alpha * (g / s)))
+            else:
+                step = max((g - s) / (gamma * (c + row.alpha + (s - g) * peak)), -old)
+            if max(old, old + step) * peak < FLOOR:
+                step = -old
+            if step:
                 row.point[j], change = old + step, max(change, abs(step) * peak)
                 _move(row.model, row.inverse, row.base, pointer(h), step)
     return change

@@ -49,10 +49,10 @@ class Revival:
     def _grow(self, blocks: Factors, seeds: Array) -> Factors:
         """Fit the seeds to the residual with no budget: as drawn, they are worth nothing."""
         problem, blocks, dtype = self._problem, list(blocks), self._problem.data.dtype
-        opening = (seeds * np.finfo(dtype).tiny).astype(dtype)
         for mode in problem.free_modes:
             rows = problem.restrict(blocks, mode).rows(blocks[mode])
-            opened = apply(np.add, blocks[mode], opening)
+            opening = _not_held(problem, mode, seeds) * np.finfo(dtype).tiny
+            opened = apply(np.add, blocks[mode], opening.astype(dtype))
             blocks[mode] = rows.descend(opened, self._gamma, keep_zeros=True, exactly=False)
         return blocks
 
@@ -97,7 +97,7 @@ def reseed(problem: CPProblem, blocks: Factors, rng: np.random.Generator) -> Fac
         return blocks
     blocks = [apply(np.multiply, blocks[0], alive), *blocks[1:]]
     for mode in problem.free_modes[1:]:
-        empty = ~alive & ~problem.held[mode].columns if mode in problem.held else ~alive
+        empty = _not_held(problem, mode, ~alive)
         # Peaked seeds differ from each other, and from the data's mean.
         seeds = rng.random((problem.data.shape[mode], np.count_nonzero(empty))) ** 4
         seeds[~problem.data.observed(mode)] = 0
@@ -105,6 +105,10 @@ def reseed(problem: CPProblem, blocks: Factors, rng: np.random.Generator) -> Fac
         blocks[mode] = factor = local(blocks[mode]).copy()
         factor[:, empty] = seeds
     return blocks
+
+
+def _not_held(problem: CPProblem, mode: int, columns: Array) -> Array:
+    return columns & ~problem.held[mode].columns if mode in problem.held else columns
 
 
 def _merge_duplicates(problem: CPProblem, blocks: Factors, objective: float) -> Factors:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from sklearn.datasets import load_digits
 
 from skggbpl import DegenerateFitWarning, SparseNCP, SparseNMF
 
@@ -191,3 +192,21 @@ def test_a_budget_that_starves_a_stream_warns_and_the_advice_works(remedy):
     with pytest.warns(DegenerateFitWarning, match="all-zero code.*Raise sparsity"):
         feed(estimator_for(X, sparsity=0.1), X, 30)
     feed(estimator_for(X, sparsity=remedy), X, 30)
+
+
+@ignore_fit_warnings
+def test_components_that_an_early_ridge_faded_come_back():
+    X = np.tile(load_digits().images, (3, 1, 1))
+    model = feed(estimator_for(X, 16, sparsity=None, alpha=30), X, 100)
+    assert model.component_shares_.min() > 1e-3
+
+
+@ignore_fit_warnings
+@pytest.mark.parametrize(("beta_loss", "alpha"), [(1, 50), (2, 200)])
+def test_a_strong_ridge_that_grows_with_the_stream_ends_near_a_fit(beta_loss, alpha):
+    X = load_digits().images
+    params = {"sparsity": None, "beta_loss": beta_loss, "alpha": alpha}
+    model = estimator_for(X, 8, **params)
+    for seen, batch in enumerate(np.array_split(X, 36), 1):
+        model.set_params(alpha=alpha * seen / 36).partial_fit(batch)
+    assert model.score(X) > estimator_for(X, 8, **params).fit(X).score(X) - 0.03

@@ -16,6 +16,8 @@ from skggbpl._typing import Array
 
 # A batch is encoded and learnt from once, and this many times more for its share of the weight.
 _MORE_PASSES = 2
+# Running sums decay, but never to 0. A component whose share is below this counts as empty.
+_FADED = 1e-9
 
 
 class Learnt(NamedTuple):
@@ -49,7 +51,9 @@ def learn(
     weights = Weights.of(stream["n_samples"], size)
     ones = [problem.data.ones(mode) for mode in range(1, len(features) + 1)]
     sums = local(problem.data.mttkrp(ones, 0))[:, 0]
-    if (empty := ~np.all([factor.any(axis=0) for factor in features], axis=0)).any():
+    empty = ~np.all([factor.any(axis=0) for factor in features], axis=0)
+    empty |= _faded(learner.shares(pasts[-1], features[-1]))
+    if empty.any():
         features = _reseeded(problem, features, empty, sums)
         pasts = [learner.forget(*pair, empty) for pair in zip(pasts, features, strict=True)]
 
@@ -74,8 +78,13 @@ def learn(
         uncoded=stream["uncoded"] + weights.share * (uncoded - stream["uncoded"]),
     )
     value, shares = loss.value([codes, *features]), learner.shares(new_pasts[-1], features[-1])
+    shares[_faded(shares)] = 0
     objective = value + problem.ridge([codes, *features])
     return Learnt(features, encoding, stream, shares / (shares.sum() or 1), value, objective)
+
+
+def _faded(shares: Array) -> Array:
+    return (shares > 0) & (shares < _FADED * shares.sum())
 
 
 def _reseeded(

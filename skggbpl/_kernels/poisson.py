@@ -142,22 +142,36 @@ def moments(h: Array, x: Array, inverse: Array) -> tuple[float, float, float]:
 
 
 @routine
-def _move(model: Array, inverse: Array, base: Array, h: Array, step: float) -> None:
+def _moments_after(
+    model: Array, inverse: Array, base: Array, moved: Array, step: float, h: Array, x: Array
+) -> tuple[float, float, float]:
+    """Step the model along `moved`. In the same pass, h's moments cost little beside dividing."""
     short_loops()
+    g = c = peak = model.dtype.type(0)
     t = model.dtype.type(step)
     for p in range(len(model)):
-        model[p] = larger(model[p] + t * h[p], base[p])
+        model[p] = larger(model[p] + t * moved[p], base[p])
         inverse[p] = model.dtype.type(1) / model[p]
+        u = h[p] * inverse[p]
+        g += x[p] * u
+        c += x[p] * u * u
+        peak = larger(peak, u)
+    return np.float64(g), np.float64(c), np.float64(peak)
 
 
 @routine
 def sweep(row: Row, gamma: float) -> float:
     """Step each allowed entry in turn. Returns the largest relative change in the model."""
-    change, n = 0.0, len(row.model)
+    change, step, moved = 0.0, 0.0, pointer(row.design[0])  # the model lags by this step
     for j in range(row.rank):
         if row.allowed[j]:
-            h, old = row.design[j, :n], row.point[j]
-            g, c, peak = moments(h, row.x, row.inverse)
+            h, old = row.design[j, : len(row.model)], row.point[j]
+            if step:
+                g, c, peak = _moments_after(
+                    row.model, row.inverse, row.base, moved, step, pointer(h), row.x
+                )
+            else:
+                g, c, peak = moments(h, row.x, row.inverse)
             s = row.sums[j] + row.alpha * old
             if not 0 < c < np.inf:  # the entry serves no cell, or c is out of range
                 step = 0.0
@@ -168,8 +182,9 @@ def sweep(row: Row, gamma: float) -> float:
             if max(old, old + step) * peak < FLOOR:
                 step = -old
             if step:
-                row.point[j], change = old + step, max(change, abs(step) * peak)
-                _move(row.model, row.inverse, row.base, pointer(h), step)
+                row.point[j], change, moved = old + step, max(change, abs(step) * peak), pointer(h)
+    if step:
+        _moments_after(row.model, row.inverse, row.base, moved, step, moved, row.x)
     return change
 
 

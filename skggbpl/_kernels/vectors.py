@@ -35,7 +35,8 @@ def gather_columns(out: Array, matrix: Array, rows: Array, count: int, multiply:
     """Copy `count` rows of `matrix` to the first columns of `out`, or multiply those by them.
 
     Both must have rows of whole cache lines, and the rest of the last line is overwritten.
-    Square tiles are transposed in registers. `rows` must come from `pointer`.
+    Square tiles are transposed in registers, while later ones are prefetched. `rows` must come
+    from `pointer`.
     """
     columns = matrix[rows[:count]].T
     out[:, :count] = out[:, :count] * columns if multiply else columns
@@ -204,10 +205,15 @@ def _lower_gather_columns(context: Any, builder: Any, signature: Any, args: Any)
         offset = functools.reduce(builder.add, offsets)
         return builder.bitcast(builder.gep(start, [offset]), vector.as_pointer())
 
-    with cgutils.for_range_slice(builder, _INT(0), count, _INT(vector.count)) as (p, _):
+    def rows_from(p: Any) -> list[Any]:
         cells = [_call(builder, "llvm.smin.i64", _INT, builder.add(p, k), last) for k in lanes]
-        rows = [builder.zext(builder.load(builder.gep(args[2], [c])), _INT) for c in cells]
+        return [builder.zext(builder.load(builder.gep(args[2], [c])), _INT) for c in cells]
+
+    with cgutils.for_range_slice(builder, _INT(0), count, _INT(vector.count)) as (p, _):
+        rows, later = rows_from(p), rows_from(builder.add(p, _INT(2 * vector.count)))
         with cgutils.for_range_slice(builder, _INT(0), width, _INT(vector.count)) as (first, _):
+            for row in later:
+                _prefetch(builder, address(matrix.data, builder.mul(row, width), first))
             sources = [address(matrix.data, builder.mul(row, width), first) for row in rows]
             tile = _transposed(builder, [builder.load(source, align=1) for source in sources])
             for k, part in zip(lanes, tile, strict=True):
@@ -265,10 +271,14 @@ def _lower_larger(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 def _lower_prefetch(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     index = context.cast(builder, args[1], signature.args[1], types.intp)
-    address = builder.bitcast(builder.gep(data, [index]), cgutils.voidptr_t)
-    # For reading, into all levels, as data.
-    _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(_INDEX, (0, 3, 1)))
+    _prefetch(builder, builder.gep(data, [index]))
     return context.get_dummy_value()
+
+
+def _prefetch(builder: Any, address: Any) -> None:
+    """For reading, into all levels, as data."""
+    address = builder.bitcast(address, cgutils.voidptr_t)
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(_INDEX, (0, 3, 1)))
 
 
 @type_callable(short_loops)

@@ -97,7 +97,7 @@ def reseed(problem: CPProblem, blocks: Factors, rng: np.random.Generator) -> Fac
         return blocks
     blocks = [apply(np.multiply, blocks[0], alive), *blocks[1:]]
     for mode in problem.free_modes[1:]:
-        empty = _not_held(problem, mode, ~alive)
+        empty = _not_held(problem, mode, np.asarray(~alive))
         # Peaked seeds differ from each other, and from the data's mean.
         seeds = rng.random((problem.data.shape[mode], np.count_nonzero(empty))) ** 4
         seeds[~problem.data.observed(mode)] = 0

@@ -5,15 +5,13 @@ reference counts, which makes calls between them cheap, and compiling quick.
 """
 
 import ctypes
-import functools
-import hashlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 
+from skggbpl._kernels.cache import KernelCache
 from skggbpl._typing import Array
 
 CACHE_LINE = 64
@@ -34,25 +32,16 @@ _OPTIONS = {
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile at the first call, and keep the result on disk where that is possible."""
-    # Numba's cache misses changes to callees in other files, but it does go by name.
-    function.__qualname__ += f"_{_version()}"
     jit: Any = numba.njit
-    try:
-        return jit(cache=True, nogil=True, **_OPTIONS)(function)
-    except RuntimeError:  # no cache folder is writable
-        return jit(nogil=True, **_OPTIONS)(function)
+    compiled = jit(nogil=True, **_OPTIONS)(function)
+    compiled._cache = KernelCache(function)
+    return compiled
 
 
 def routine(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function that only kernels call."""
     jit: Any = numba.njit
     return jit(no_cpython_wrapper=True, **_OPTIONS)(function)
-
-
-@functools.cache
-def _version() -> str:
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    return hashlib.sha256(b"".join(sources)).hexdigest()[:8]
 
 
 def aligned_empty(n_rows: int, n_columns: int, dtype: Any = float) -> Array:

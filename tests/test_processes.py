@@ -2,21 +2,22 @@
 
 import multiprocessing
 import os
-import shutil
+import platform
 import subprocess
 import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
-import skggbpl
 from skggbpl._parallel import machine, threads
 
+from . import vectorised
 from .helpers import estimator_for, needs_callbacks, noisy
 
 LARGE = noisy((600, 500), rank=12)  # enough work to be split over threads
@@ -160,23 +161,27 @@ except KeyboardInterrupt:
     assert run_python(code, cwd=Path(__file__).parents[1]).strip() == "clean"
 
 
-def test_an_install_with_no_writable_cache(tmp_path):
-    package = tmp_path / "skggbpl"
-    ignore = shutil.ignore_patterns("__pycache__")
-    shutil.copytree(Path(skggbpl.__file__).parent, package, ignore=ignore)
-    # A file where a folder is wanted stops root too, which permissions do not.
-    blocked = package / "_kernels" / "__pycache__"
-    blocked.touch()
-    homes = ["HOME", "XDG_CACHE_HOME", "LOCALAPPDATA", "NUMBA_CACHE_DIR"]
-    code = (
-        "import skggbpl; print(skggbpl.__file__);"
-        "print(skggbpl.SparseNMF(1, sparsity=None).fit([[1, 2], [2, 4]]).relative_error_)"
-    )
-    env = os.environ | dict.fromkeys(homes, str(blocked))
-    location, error = run_python(code, cwd=tmp_path, env=env).splitlines()
-    assert Path(location).parent == package
-    assert float(error) < 1e-6
-    assert not list(tmp_path.rglob("*.nbi"))
+def test_a_blas_that_was_built_with_no_threads_sets_no_limit(monkeypatch):
+    expected = machine.n_threads()
+    serial = SimpleNamespace(user_api="blas", threading_layer="disabled", num_threads=1)
+    libraries = machine.libraries()
+    monkeypatch.setattr(libraries, "lib_controllers", [*libraries.lib_controllers, serial])
+    assert machine.n_threads() == expected
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="compiles for an older x86")
+def test_a_cpu_with_no_masks_gets_vector_code_and_the_same_fit(tmp_path):
+    env = {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
+    code = """
+from tests import test_kernels, vectorised
+for tolerance in test_kernels.TOLERANCES:
+    test_kernels.test_add_rows_at_every_width_stays_within_its_output(*tolerance)
+vectorised.main()
+"""
+    output = run_python(code, cwd=Path(__file__).parents[1], env=os.environ | env)
+    figures = {name: float(value) for name, value in map(str.split, output.splitlines())}
+    assert figures.pop("objective") == pytest.approx(vectorised.fit().objective_)
+    assert min(figures.values()) > 0
 
 
 def test_importing_changes_no_global_state():

@@ -5,6 +5,7 @@ Each has a plain definition, which is its specification, and runs where the JIT 
 
 import functools
 import math
+from abc import ABC, abstractmethod
 from typing import Any
 
 from llvmlite import ir
@@ -59,7 +60,8 @@ def prefetch(array: Array, index: int) -> None:
 def short_loops() -> None:
     """Declare that the calling function's arrays do not overlap, and its loops are short.
 
-    LLVM then neither unrolls them nor keeps spare copies for overlaps and remainders.
+    LLVM then keeps no spare copies of them for overlaps; nor, where masks can end a loop, for
+    remainders.
     """
 
 
@@ -93,37 +95,56 @@ def _lower_add_rows(context: Any, builder: Any, signature: Any, args: Any) -> An
     kind = ir.FunctionType(ir.VoidType(), [operand.type for operand in operands])
     function = cgutils.get_or_insert_function(builder.module, kind, f"skggbpl_add_rows_{dtype}")
     if function.is_declaration:
-        _define_add_rows(function, _register(context, dtype))
+        _define_add_rows(function, _register(context, dtype), _has_masks(context))
     builder.call(function, operands)
     return context.get_dummy_value()
 
 
+def _has_masks(context: Any) -> bool:
+    """Whether a part of a vector loads and stores as cheaply as the whole."""
+    return "+avx512f" in context.codegen().magic_tuple()[2]
+
+
 def _register(context: Any, dtype: Any) -> Any:
-    bits = 512 if "+avx512f" in context.codegen().magic_tuple()[2] else 256
+    """NEON's are 128 bits wide, but it has enough of them to work in pairs."""
+    triple, _, features = context.codegen().magic_tuple()
+    is_sse = triple.startswith("x86") and "+avx" not in features
+    bits = 512 if _has_masks(context) else 128 if is_sse else 256
     return ir.VectorType(context.get_data_type(dtype), bits // dtype.bitwidth)
 
 
-def _define_add_rows(function: Any, vector: Any) -> None:
-    """Cover `out` with strips of up to `_ACCUMULATORS` vectors; there is code for each size."""
+def _define_add_rows(function: Any, vector: Any, has_masks: bool) -> None:
     function.linkage = "linkonce_odr"
     function.attributes.add("noinline")
     builder = ir.IRBuilder(function.append_basic_block())
-    width, lanes = function.args[1], vector.count
-    with cgutils.for_range_slice(builder, _INT(0), width, _INT(lanes * _ACCUMULATORS)) as (
-        first,
-        _,
-    ):
+    if has_masks:
+        _add_strips(builder, _MaskedStrip, vector, _ACCUMULATORS)
+    else:
+        fits = builder.icmp_signed(">=", function.args[1], _INT(vector.count))
+        with builder.if_else(fits) as (wide, narrow):
+            with wide:
+                _add_strips(builder, _OverlappingStrip, vector, _ACCUMULATORS)
+            with narrow:
+                scalar = ir.VectorType(vector.element, 1)
+                _add_strips(builder, _OverlappingStrip, scalar, vector.count - 1)
+    builder.ret_void()
+
+
+def _add_strips(builder: Any, kind: type["_Strip"], vector: Any, most: int) -> None:
+    """Cover `out` with strips of up to `most` vectors; there is code for each size."""
+    function, lanes = builder.function, vector.count
+    width = function.args[1]
+    with cgutils.for_range_slice(builder, _INT(0), width, _INT(lanes * most)) as (first, _):
         left = builder.sub(width, first)
         done, widest = function.append_basic_block(), function.append_basic_block()
         switch = builder.switch(builder.udiv(builder.sub(left, _INT(1)), _INT(lanes)), widest)
-        for size in range(1, _ACCUMULATORS + 1):
-            case = widest if size == _ACCUMULATORS else function.append_basic_block()
+        for size in range(1, most + 1):
+            case = widest if size == most else function.append_basic_block()
             switch.add_case(_INT(size - 1), case)
             builder.position_at_end(case)
-            _add_strip(builder, _Strip(builder, vector, size, left), first)
+            _add_strip(builder, kind(builder, vector, size, left), first)
             builder.branch(done)
         builder.position_at_end(done)
-    builder.ret_void()
 
 
 def _add_strip(builder: Any, strip: "_Strip", first: Any) -> None:
@@ -140,36 +161,73 @@ def _add_strip(builder: Any, strip: "_Strip", first: Any) -> None:
     strip.store(out, [builder.load(total) for total in sums])
 
 
-class _Strip:
-    """Loads and stores `size` vectors, the last masked so that they end within `length`."""
+class _Strip(ABC):
+    """Loads and stores `size` vectors, the last of which may reach past `length`."""
 
     def __init__(self, builder: Any, vector: Any, size: int, length: Any) -> None:
-        self._builder, self.vector, self._size = builder, vector, size
-        indices = ir.VectorType(_INDEX, vector.count)
-        last = ir.Constant(indices, list(range((size - 1) * vector.count, size * vector.count)))
-        end = _broadcast(builder, builder.trunc(length, _INDEX), indices)
-        self._mask = builder.icmp_signed("<", last, end)
+        self._builder, self.vector, self._length = builder, vector, length
+        self._offsets = [_INT(k * vector.count) for k in range(size)]
 
     def load(self, start: Any) -> list[Any]:
-        *whole, last = self._addresses(start)
-        tail = self._masked("load", self.vector, last, _INDEX(1), self._mask, self.vector(None))
-        return [*(self._builder.load(address, align=1) for address in whole), tail]
+        whole = [self._builder.load(self._at(start, k), align=1) for k in self._offsets[:-1]]
+        return [*whole, self._load_last(start)]
 
     def store(self, start: Any, parts: list[Any]) -> None:
-        *whole, last = self._addresses(start)
-        for part, address in zip(parts, whole, strict=False):
-            self._builder.store(part, address, align=1)
-        self._masked("store", ir.VoidType(), parts[-1], last, _INDEX(1), self._mask)
+        self._store_last(start, parts[-1])
+        for part, offset in zip(parts[:-1], self._offsets[:-1], strict=True):
+            self._builder.store(part, self._at(start, offset), align=1)
 
-    def _addresses(self, start: Any) -> list[Any]:
-        start = self._builder.bitcast(start, self.vector.as_pointer())
-        return [self._builder.gep(start, [_INT(k)]) for k in range(self._size)]
+    @abstractmethod
+    def _load_last(self, start: Any) -> Any: ...
+
+    @abstractmethod
+    def _store_last(self, start: Any, part: Any) -> None: ...
+
+    def _at(self, start: Any, offset: Any) -> Any:
+        return self._builder.bitcast(self._builder.gep(start, [offset]), self.vector.as_pointer())
+
+    def _lanes_before(self, end: Any, offset: Any) -> Any:
+        """Which lanes of the vector at `offset` lie before `end`."""
+        builder, indices = self._builder, ir.VectorType(_INDEX, self.vector.count)
+        count = _broadcast(builder, builder.trunc(builder.sub(end, offset), _INDEX), indices)
+        return builder.icmp_signed("<", ir.Constant(indices, [*range(indices.count)]), count)
+
+
+class _MaskedStrip(_Strip):
+    """The last vector leaves out the lanes past the end."""
+
+    def _load_last(self, start: Any) -> Any:
+        address, mask = self._last(start)
+        return self._masked("load", self.vector, address, _INDEX(1), mask, self.vector(None))
+
+    def _store_last(self, start: Any, part: Any) -> None:
+        address, mask = self._last(start)
+        self._masked("store", ir.VoidType(), part, address, _INDEX(1), mask)
+
+    def _last(self, start: Any) -> tuple[Any, Any]:
+        offset = self._offsets[-1]
+        return self._at(start, offset), self._lanes_before(self._length, offset)
 
     def _masked(self, operation: str, returns: Any, *args: Any) -> Any:
-        name = (
-            f"llvm.masked.{operation}.v{self.vector.count}{self.vector.element.intrinsic_name}.p0"
-        )
-        return _call(self._builder, name, returns, *args)
+        kind = f"v{self.vector.count}{self.vector.element.intrinsic_name}"
+        return _call(self._builder, f"llvm.masked.{operation}.{kind}.p0", returns, *args)
+
+
+class _OverlappingStrip(_Strip):
+    """The last vector moves back to end with the row, which must be as long as one."""
+
+    def _load_last(self, start: Any) -> Any:
+        return self._builder.load(self._at(start, self._last_offset()), align=1)
+
+    def _store_last(self, start: Any, part: Any) -> None:
+        offset = self._last_offset()
+        belongs_to_another = self._lanes_before(self._offsets[-1], offset)
+        part = self._builder.select(belongs_to_another, self._load_last(start), part)
+        self._builder.store(part, self._at(start, offset), align=1)
+
+    def _last_offset(self) -> Any:
+        latest = self._builder.sub(self._length, _INT(self.vector.count))
+        return _call(self._builder, "llvm.smin.i64", _INT, self._offsets[-1], latest)
 
 
 def _broadcast(builder: Any, scalar: Any, vector: Any) -> Any:
@@ -288,7 +346,8 @@ def _type_short_loops(_: Any) -> Any:
 
 @lower_builtin(short_loops)
 def _lower_short_loops(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    builder.function.attributes.add("optsize")
+    if _has_masks(context):  # elsewhere this would leave the loops scalar
+        builder.function.attributes.add("optsize")
     for arg in builder.function.args:
         if isinstance(arg.type, ir.PointerType):
             arg.add_attribute("noalias")

@@ -18,7 +18,12 @@ def libraries() -> ThreadpoolController:
 
 def n_threads() -> int:
     """The cores, or the container's quota of them; and no more than BLAS or OpenMP may use."""
-    limits = [library.num_threads for library in libraries().lib_controllers]
+    # A build with no threads, such as the BLAS inside OpenCV, reports 1 though nobody asked for it.
+    limits = [
+        library.num_threads
+        for library in libraries().lib_controllers
+        if getattr(library, "threading_layer", None) not in ("disabled", "sequential")
+    ]
     with suppress(KeyError, ValueError):  # Apple's Accelerate, which threadpoolctl cannot see
         limits.append(max(int(os.environ["VECLIB_MAXIMUM_THREADS"]), 0))
     return min([joblib.cpu_count(), *filter(None, limits)])

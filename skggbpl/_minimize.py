@@ -12,7 +12,7 @@ from scipy.optimize import OptimizeResult
 from sklearn.exceptions import ConvergenceWarning
 
 from skggbpl._checks import check_number, check_option, one_each
-from skggbpl._solver.clock import Clock
+from skggbpl._parallel.clock import Clock
 from skggbpl._solver.driver import SOLVERS, Stopping, drive
 from skggbpl._solver.iteration import Blocks, States, iterate
 from skggbpl._solver.metrics import Metric, ScalarMetric

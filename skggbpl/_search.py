@@ -12,6 +12,7 @@ from scipy.stats import rankdata
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, TransformerMixin, clone
 from sklearn.model_selection import ParameterGrid
 from sklearn.utils import Tags, check_random_state, get_tags
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
@@ -104,7 +105,7 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def fit(self, X: Any, y: object = None) -> Self:
+    def fit(self, X: Any, y: object = None, **params: Any) -> Self:
         """Score every candidate.
 
         Parameters
@@ -113,6 +114,8 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
             What the estimator takes, held in memory. Missing cells stay missing.
         y : ignored
             For scikit-learn's protocol.
+        **params
+            For every ``fit`` of the estimator, such as H and ``fixed_components``.
 
         Returns
         -------
@@ -121,10 +124,11 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         array = as_array(X)
         grid = list(ParameterGrid(self.param_grid))
         candidates = self._check(array, grid)
+        by_position = self.estimator._by_position(X, **params)
         array = as_coo(array) if is_sparse(array) else as_dense(array)
         seeds = check_random_state(self.random_state).randint(2**31, size=self.n_splits)
         outcomes = Parallel(n_jobs=self.n_jobs)(
-            delayed(_evaluate)(clone(candidate), array, self.holdout, seed)
+            delayed(_evaluate)(clone(candidate), array, by_position, self.holdout, seed)
             for candidate in candidates
             for seed in seeds
         )
@@ -132,7 +136,7 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         best = int(np.argmax(results["mean_test_score"]))
         _warn_if_the_budget_chose(candidates, best)
         if self.refit:
-            self.best_estimator_ = candidates[best].fit(X)
+            self.best_estimator_ = candidates[best].fit(X, **params)
         else:
             self.__dict__.pop("best_estimator_", None)
         self.cv_results_, self.best_index_, self.best_params_ = (results, best, grid[best])
@@ -151,6 +155,10 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         """Read chosen cells of the rebuilt samples with ``best_estimator_``."""
         return self._best().inverse_transform_at(X, indices)
 
+    def score(self, X: Any, y: object = None) -> float:
+        """The score of ``best_estimator_`` on X, with no cell hidden."""
+        return self._best().score(X)
+
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the columns that `transform` returns."""
         return self._best().get_feature_names_out(input_features)
@@ -159,6 +167,18 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
     def n_features_in_(self) -> int:
         """The number of cells in a sample, if `refit`."""
         return self._best().n_features_in_
+
+    @property
+    def feature_names_in_(self) -> Array:
+        """The column names, if `refit`, and X was a table whose names are all strings."""
+        return self._best().feature_names_in_
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """The parameters of `fit` go to the estimator's."""
+        mapping = MethodMapping().add(caller="fit", callee="fit")
+        mapping.add(caller="fit_transform", callee="fit")
+        router = MetadataRouter(owner=type(self).__name__)
+        return router.add(estimator=self.estimator, method_mapping=mapping)
 
     def __sklearn_tags__(self) -> Tags:
         tags, inner = super().__sklearn_tags__(), get_tags(self.estimator)
@@ -187,8 +207,9 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         if not grid:
             raise ValueError("param_grid holds no candidate.")
         candidates = [clone(self.estimator).set_params(**params) for params in grid]
+        # A start may give the rank; with 1 in its place, all else is checked.
         settings = [
-            check_parameters(c, (X.shape[0], *c._sample_shape(X)), True) for c in candidates
+            check_parameters(c, (X.shape[0], *c._sample_shape(X)), True, 1) for c in candidates
         ]
         if len({zeros_are_missing(c.missing_values) for c in candidates}) > 1:
             raise ValueError(
@@ -252,7 +273,7 @@ def _hide(X: Any, fraction: float, seed: int, zeros_too: bool) -> tuple[Any, Arr
 
 
 def _evaluate(
-    estimator: SparseFactorisation, X: Any, fraction: float, seed: int
+    estimator: SparseFactorisation, X: Any, params: dict[str, Any], fraction: float, seed: int
 ) -> tuple[float, float, float]:
     """The test score, the train score and the seconds of one fit."""
     zeros_too = not zeros_are_missing(estimator.missing_values)
@@ -261,7 +282,7 @@ def _evaluate(
     with warnings.catch_warnings():
         # A grid is meant to reach too far; the score says so.
         warnings.simplefilter("ignore", DegenerateFitWarning)
-        codes = estimator.set_output(transform="default").fit_transform(X)
+        codes = estimator.set_output(transform="default").fit_transform(X, **params)
     seconds = time.perf_counter() - began
     factors = [codes, *estimator._features]
     shape = tuple(map(len, factors))

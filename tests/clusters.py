@@ -2,6 +2,7 @@
 
 from contextlib import contextmanager
 
+import dask
 from distributed import Client, LocalCluster
 
 
@@ -16,6 +17,8 @@ def cluster(n_workers=2, processes=False, **options):
         "silence_logs": 50,
     }
     with (
+        # A worker's own client makes itself the default, and restores that out of turn.
+        dask.config.set(scheduler=None),
         LocalCluster(
             n_workers=n_workers, threads_per_worker=1, processes=processes, **options
         ) as c,

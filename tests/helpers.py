@@ -1,7 +1,5 @@
 """Made-up data and shared assertions."""
 
-import importlib.util
-
 import numpy as np
 import pytest
 
@@ -9,14 +7,21 @@ from skggbpl import SparseNCP, SparseNMF
 
 from .paper import khatri_rao
 
+try:
+    from sklearn.callback import FitCallback
+except ImportError:
+    FitCallback = object
+
+# How much each iteration of the running test would have raised the objective, had it not been
+# discarded; in units of the rounding of the objective's largest term. conftest fills it.
+DISCARDED_RISES = []
+
 # For tests whose tiny or odd data may well leave components empty, or not converge.
 ignore_fit_warnings = pytest.mark.filterwarnings(
     "ignore::skggbpl.DegenerateFitWarning", "ignore::sklearn.exceptions.ConvergenceWarning"
 )
 
-needs_callbacks = pytest.mark.skipif(
-    not importlib.util.find_spec("sklearn.callback"), reason="callbacks are new in scikit-learn 1.9"
-)
+needs_callbacks = pytest.mark.skipif(FitCallback is object, reason="new in scikit-learn 1.9")
 
 SCOPES = ["factor", "component", "item"]
 
@@ -67,10 +72,13 @@ def assert_feasible(factors, sparsity, scope="factor"):
 
 
 def assert_monotone(model):
+    """The solver discards a step that rises, so the history alone cannot show one."""
     assert np.all(np.diff(model.history_["objective"]) <= 0)
+    assert len(DISCARDED_RISES) >= model.n_iter_
+    assert max(DISCARDED_RISES) < 30
 
 
-class Recorder:
+class Recorder(FitCallback):
     """A scikit-learn callback that lists the tasks, and calls `act` after iterations."""
 
     def __init__(self, act=lambda iteration: False):

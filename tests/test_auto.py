@@ -36,7 +36,7 @@ def test_the_choice_is_within_the_allowance_and_a_tighter_one_is_not(shape, scop
     axis = {"factor": None, "component": 0, "item": 1}[scope]
     used = [np.max(np.count_nonzero(factor, axis=axis)) for factor in factors]
     assert np.all(np.less_equal(used, model.max_nonzeros_))
-    assert free < model.relative_error_ < 1.065 * free
+    assert free < model.relative_error_ < 1.05 * free
     tighter = [max(int(0.7 * limit), 1) for limit in model.max_nonzeros_]
     refit = estimator_for(X, 10, max_nonzeros=tighter, sparsity_scope=scope).fit(X)
     assert refit.relative_error_ > 1.05 * free
@@ -101,7 +101,7 @@ def test_with_other_features(X, params, change):
     free, model = (estimator_for(X, sparsity=s, **params) for s in (None, "auto"))
     codes = model.fit_transform(X)
     assert np.count_nonzero(codes) <= model.max_nonzeros_[0] < codes.size
-    assert model.relative_error_ < 1.08 * free.fit(X).relative_error_
+    assert model.relative_error_ < 1.05 * free.fit(X).relative_error_
     assert_allclose(model.transform(X), codes, rtol=1e-4, atol=1e-5)
 
 
@@ -114,7 +114,7 @@ def test_with_fixed_components(fixed, scope):
     assert_array_equal(model.components_[:2], H.T[:2])
     axis = {"factor": None, "component": 1, "item": 0}[scope]
     assert np.max(np.count_nonzero(model.components_, axis=axis)) <= model.max_nonzeros_[1]
-    assert model.relative_error_ < 1.06 * model.sparsity_path_["relative_error"][0]
+    assert model.relative_error_ < 1.05 * model.sparsity_path_["relative_error"][0]
 
 
 @ignore_fit_warnings

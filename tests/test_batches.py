@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from sklearn.base import clone
 from sklearn.datasets import load_digits
 
 from skggbpl import DegenerateFitWarning, SparseNCP, SparseNMF
@@ -90,8 +91,8 @@ def test_budgets_that_were_chosen_or_counted_carry_on(params):
 
 def test_auto_needs_a_first_batch_to_choose_on():
     X, model = counts((60, 24)), SparseNMF(4, sparsity="auto")
-    with pytest.raises(ValueError, match="at least 20 samples"):
-        model.partial_fit(X[:19])
+    with pytest.warns(DegenerateFitWarning, match="at least 20 samples"):
+        clone(model).partial_fit(X[:19])
     assert model.partial_fit(X[:20]).max_nonzeros_[0] < 80
 
 

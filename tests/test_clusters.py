@@ -1,10 +1,13 @@
 """Clusters whose workers die, pause, come and go."""
 
+import copy
+import functools
 import os
 import pickle
 import signal
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import dask.array as da
@@ -12,11 +15,16 @@ import distributed
 import numpy as np
 import pytest
 from distributed.core import Status
+from numba.core import event
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
+from skggbpl._data.chunked import opened
+from skggbpl._data.local import local_data
 from skggbpl._parallel import cluster as runners
-from skggbpl._parallel import hosts
+from skggbpl._parallel import hosts, schedulers
+from skggbpl._parallel.clock import running_clock
+from skggbpl._parallel.shards import gather
 from skggbpl._parallel.tasks import Parcel
 
 from .clusters import cluster
@@ -64,12 +72,17 @@ def pause(client, worker):
     client.run(lambda dask_worker: setattr(dask_worker, "status", Status.paused), workers=[worker])
 
 
+def fires(armed):
+    """For only one of the workers that ask."""
+    try:
+        armed.unlink()
+    except FileNotFoundError:
+        return False
+    return True
+
+
 def dies_once(chunk, armed):
-    if armed.exists():
-        try:
-            armed.unlink()
-        except FileNotFoundError:  # the other worker was first
-            return chunk
+    if fires(armed):
         os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
     return chunk
 
@@ -109,8 +122,7 @@ def test_a_paused_worker_is_passed_over(before_round):
 
 
 def pauses_its_worker(chunk, armed):
-    if armed.exists():
-        armed.unlink()
+    if fires(armed):
         worker = distributed.get_worker()
         worker.loop.add_callback(setattr, worker, "status", Status.paused)
         time.sleep(0.05)
@@ -178,11 +190,9 @@ def test_a_worker_that_joins_gets_work(before_round, persisted):
 
 
 def fails_once(chunk, armed):
-    try:
-        armed.unlink()
-    except FileNotFoundError:
-        return chunk
-    raise OSError("the disk hiccuped")
+    if fires(armed):
+        raise OSError("the disk hiccuped")
+    return chunk
 
 
 def test_a_read_that_fails_is_retried_as_the_user_asks(tmp_path, before_round):
@@ -248,3 +258,59 @@ def test_any_task_can_run_again_on_inputs_that_were_spilled(loss, monkeypatch):
 
 def test_a_parcel_tells_dask_its_size():
     assert dask.sizeof.sizeof(Parcel({1: [np.zeros(10**5)]})) == pytest.approx(8e5, rel=0.01)
+
+
+def test_fits_in_several_threads_leave_dasks_settings_alone(monkeypatch):
+    with cluster() as client:
+        get = client.get
+        monkeypatch.setattr(client, "get", lambda *a, **k: time.sleep(0.002) or get(*a, **k))
+        monkeypatch.setattr(schedulers, "get_scheduler", lambda **_: client.gather)
+        before = copy.deepcopy(dask.config.config)
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(lambda _: fit(chunked(), max_iter=1, sparsity=None), range(4)))
+        assert dask.config.config == before
+
+
+def built_by_subtasks(chunk, armed):
+    if fires(armed):
+        with distributed.worker_client():
+            time.sleep(2)
+    return chunk
+
+
+@pytest.mark.usefixtures("before_round")
+def test_a_chunk_that_is_built_under_worker_client_is_no_stall(tmp_path):
+    X = chunked(1).map_blocks(built_by_subtasks, tmp_path / "armed", meta=MATRIX[:0, :0])
+    (tmp_path / "armed").touch()
+    settings = {"skggbpl.stall-timeout": "500ms"}
+    with dask.config.set(settings), cluster(1) as client, client.as_current():
+        assert_fit_is_sound(X, max_iter=1)
+
+
+@pytest.mark.usefixtures("before_round")
+def test_a_fit_inside_a_task_does_not_hide_its_own_stall():
+    with dask.annotate(resources={"GPU": 1}):
+        X = chunked().map_blocks(np.copy)
+    with (
+        dask.config.set({"skggbpl.stall-timeout": "300ms"}),
+        cluster(1) as client,
+        pytest.raises(TimeoutError, match="no worker can take"),
+    ):
+        client.submit(functools.partial(fit, X)).result(60)
+
+
+def compiles(chunk):
+    with event.trigger_event("numba:compiler_lock"):
+        time.sleep(0.3)
+    return os.getpid()
+
+
+@pytest.mark.parametrize("scheduler", ["processes", "synchronous"])
+def test_a_scheduler_keeps_its_processes_and_their_compiling_is_left_out_once(scheduler):
+    with dask.config.set(scheduler=scheduler, num_workers=1), running_clock() as clock:
+        with opened(chunked(1), (24,), lambda chunk: local_data(chunk, (24,), None), clock) as data:
+            began, left_out = clock(), clock.left_out
+            assert gather(compiles, data.shards) == gather(compiles, data.shards)
+            assert clock.left_out - left_out >= 0.6
+            assert clock() > began
+        assert_fit_is_sound(chunked() + 0)

@@ -12,6 +12,7 @@ from skggbpl import DiagonalMetric
 from skggbpl._factorisation.budgets import selection
 from skggbpl._factorisation.budgets.budget import Budget
 from skggbpl._parallel import hosts
+from skggbpl._parallel.clock import Clock
 from skggbpl._parallel.shards import PerShard, gather
 from skggbpl._parallel.tasks import Runner, Tasks
 
@@ -144,7 +145,8 @@ def test_selection_across_shards_is_exact_and_small(limit, levels, scope, monkey
     scores = (1 + rng.integers(levels, size=(6000, 5))) * (rng.random((6000, 5)) < 0.6) / 3
     budget, fetched = Budget(scope, limit, scores.shape), []
     largest = selection._largest
-    host = hosts.DaskHost(Runner(dask.get), Tasks.of_array(chunked(scores, 2000)), np.copy)
+    chunks = Tasks.of_array(chunked(scores, 2000))
+    host = hosts.DaskHost(Runner(dask.get), chunks, [np.copy] * 3, Clock())
     with monkeypatch.context() as patch:
         patch.setattr(selection, "_largest", lambda v, k: fetched.append(len(v)) or largest(v, k))
         sharded = host.apply(np.copy, [PerShard(np.split(scores, 3))])

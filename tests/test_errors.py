@@ -2,6 +2,7 @@
 
 import copy
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -11,7 +12,7 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 from sklearn.exceptions import NotFittedError
 
-from skggbpl import SparseNCP, SparseNMF
+from skggbpl import CustomMetric, SparseNCP, SparseNMF
 
 from .helpers import Recorder, estimator_for, needs_callbacks, noisy
 
@@ -25,7 +26,7 @@ BAD_PARAMETERS = {
     "sparsity_tol": [-1, None, np.nan],
     "beta_loss": ["itakura-saito", 0, 1.5, None, True],
     "background": ["yes", None, 1],
-    "solver": ["cd", None, ["palm"]],
+    "solver": ["als", None, ["palm"]],
     "metric": ["cosine", None, 3],
     "alpha": [-1, np.inf, None, [1] * 5],
     "init": ["svd", 3],
@@ -162,3 +163,88 @@ def test_an_interrupted_fit_leaves_the_estimator_as_it_was(X):
     with pytest.raises(NotFittedError):
         fresh.transform(X)
     assert_array_equal(fitted.transform(X), codes)
+
+
+def edited(model, edit):
+    if isinstance(model, SparseNMF):
+        model.components_ = edit(model.components_)
+    else:
+        model.factors_[-1] = edit(model.factors_[-1].T).T
+    return model
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda H: np.vstack([H, H]), "no longer has the shape.*fixed_components='all'"),
+        (lambda H: np.hstack([H, H]), "no longer has the shape"),
+        (lambda H: H[:2], "no longer has the shape"),
+        (lambda H: H[0], "no longer has the shape"),
+        (lambda H: H * np.nan, "has been given NaN"),
+        (lambda H: H * 1e160, "Rescale it"),
+    ],
+)
+def test_components_that_no_longer_suit_the_model(X, edit, message):
+    model = edited(estimator_for(X, warm_start=True).fit(X), edit)
+    for method in (model.transform, model.score, model.partial_fit, model.fit):
+        with pytest.raises(ValueError, match=message):
+            method(X)
+
+
+@pytest.mark.parametrize("store", [np.asarray, np.float32, pd.DataFrame, sparse.csr_array])
+def test_components_of_the_fitted_shape_may_be_assigned(X, store):
+    def whole(H):
+        return (10 * H).round().astype(int)
+
+    expected = edited(estimator_for(X).fit(X), lambda H: 1.0 * whole(H)).transform(X)
+    model = edited(estimator_for(X).fit(X), lambda H: store(whole(H)))
+    assert_array_equal(model.transform(X), expected)
+    assert model.partial_fit(X).components_.dtype.kind == "f"
+
+
+def test_other_components_can_be_used_as_the_error_advises():
+    H = np.random.default_rng(0).random((9, 24))
+    model = SparseNMF("auto").fit(MATRIX, H=H, fixed_components="all")
+    assert model.transform(MATRIX).shape == (40, 9)
+
+
+@pytest.mark.parametrize("store", [sparse.csr_array, sparse.csc_matrix])
+@pytest.mark.parametrize(
+    ("part", "place", "value"), [("indices", -1, 10**6), ("indices", 0, -1), ("indptr", 1, 10**6)]
+)
+def test_a_sparse_array_whose_indices_lie_outside_it(store, part, place, value):
+    model = estimator_for(MATRIX).fit(MATRIX)
+    calls = [
+        (model.fit, MATRIX),
+        (model.transform, MATRIX),
+        (model.inverse_transform, np.ones((3, 4))),
+        (lambda H: model.fit(MATRIX, H=H), model.components_),
+    ]
+    for method, dense in calls:
+        bad = store(dense)
+        getattr(bad, part)[place] = value
+        with pytest.raises(ValueError, match="do not fit its shape"):
+            method(bad)
+
+
+@pytest.mark.parametrize("sound_reads", [0, 6])
+def test_chunks_of_another_size_than_dask_declares(sound_reads):
+    reads = iter(range(10**6))
+    X = da.from_array(MATRIX, (20, -1)).map_blocks(
+        lambda chunk: chunk if next(reads) < sound_reads else np.vstack([chunk, chunk]),
+        meta=MATRIX[:0, :0],
+    )
+    with pytest.raises(ValueError, match=r"shape \(40, 24\).*declares \(20, 24\)"):
+        estimator_for(X).fit(X)
+
+
+@pytest.mark.parametrize("misuse", [lambda t, y: t.prox(y[:, :2], 1.0), lambda t, y: t.value(y.T)])
+def test_a_metric_that_gives_the_budget_another_shape(misuse):
+    metric = CustomMetric(lambda x, y: 1.0, lambda term, y, *_: misuse(term, y))
+    with pytest.raises(ValueError, match=r"takes a block of shape \(40, 4\)"):
+        estimator_for(MATRIX, metric=metric).fit(MATRIX)
+
+
+def test_a_start_that_is_too_large():
+    with pytest.raises(ValueError, match=r"H holds 1e\+160.*Rescale it"):
+        SparseNMF(4).fit(MATRIX, H=np.full((4, 24), 1e160))

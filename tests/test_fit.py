@@ -12,6 +12,8 @@ from sklearn.datasets import load_digits
 from sklearn.exceptions import ConvergenceWarning
 
 from skggbpl import SparseNCP, SparseNMF
+from skggbpl._factorisation.steps.coordinate import CoordinateStepper
+from skggbpl._solver.iteration import Step
 
 from .helpers import (
     SCOPES,
@@ -79,7 +81,7 @@ def test_the_default_beats_the_papers_iteration(shape):
 @ignore_fit_warnings
 def test_components_go_to_the_strongest_blocks():
     strengths = np.random.default_rng(0).permutation([3.0] * 10 + [1.0] * 30)
-    X = sparse.block_diag([s * np.ones((4, 5)) for s in strengths])
+    X = sparse.block_diag([sparse.coo_array(np.full((4, 5), s)) for s in strengths])
     floor = np.sqrt(30 / (30 + 10 * 9))
     assert estimator_for(X, 10).fit(X).relative_error_ == pytest.approx(floor, rel=1e-3)
 
@@ -92,7 +94,7 @@ def test_an_empty_component_gets_another_chance():
 
 
 def test_nndsvd_finds_separate_blocks_at_once():
-    X = sparse.block_diag([k * np.ones((5, 4)) for k in (1, 2, 3)]).toarray()
+    X = np.kron(np.diag([1.0, 2.0, 3.0]), np.ones((5, 4)))
     model = SparseNMF(3, sparsity=None, init="nndsvd", solver="palm", max_iter=1, tol=0)
     assert model.fit(X).history_["relative_error"][0] < 1e-6
 
@@ -134,10 +136,20 @@ def test_t_max_covers_all_starts_and_leaves_a_feasible_fit(X):
     assert (model.stop_reason_, model.n_iter_) == ("t_max", 1)
 
 
+@ignore_fit_warnings
+def test_the_tests_see_a_step_that_only_ascends(X, monkeypatch):
+    X, fitted = X.astype(np.float32), estimator_for(X, sparsity=None).fit(X)
+    monkeypatch.setattr(CoordinateStepper, "step", lambda _, b, beta: Step(b.current * 1.004, 0))
+    fitted.set_params(warm_start=True).fit(X)
+    with pytest.raises(AssertionError):
+        assert_monotone(fitted)
+
+
 @pytest.mark.parametrize("metric", ["row_sum", "coordinate"])
 def test_float32_stays_and_fits_as_well(X, metric):
     single, double = (estimator_for(X, metric=metric) for _ in range(2))
     codes = single.fit_transform(X.astype(np.float32))
+    assert_monotone(single)
     assert codes.dtype == single.components_.dtype == np.float32
     assert single.inverse_transform(codes).dtype == np.float32
     assert_allclose(single.relative_error_, double.fit(X).relative_error_, rtol=1e-2)

@@ -1,9 +1,12 @@
 """What users of scikit-learn's `NMF` expect."""
 
+import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.decomposition import NMF
+from scipy import sparse
+from sklearn.decomposition import NMF, MiniBatchNMF
 
 from skggbpl import SparseNCP, SparseNMF
 
@@ -47,6 +50,8 @@ def test_the_rank_of_a_start(start):
         ("alpha_W", "alpha="),
         ("l1_ratio", "sparsity"),
         ("shuffle", "n_init"),
+        ("batch_size", "partial_fit"),
+        ("forget_factor", "recent samples"),
     ],
 )
 def test_a_parameter_that_we_lack_names_what_to_use(estimator, name, instead):
@@ -56,9 +61,27 @@ def test_a_parameter_that_we_lack_names_what_to_use(estimator, name, instead):
         estimator().set_params(**{name: 1})
 
 
-def test_a_solver_that_we_lack_names_what_to_use():
-    with pytest.raises(ValueError, match="'cd' or 'mu', the default"):
-        SparseNMF(solver="mu").fit(MATRIX)
+@pytest.mark.parametrize("theirs", [NMF, MiniBatchNMF])
+def test_every_parameter_that_we_lack_has_its_advice(theirs):
+    for name in theirs().get_params().keys() - SparseNMF().get_params().keys():
+        with pytest.raises(TypeError, match=f"has no parameter '{name}'. [A-Z]"):
+            SparseNMF(**{name: 1})
+
+
+@pytest.mark.parametrize(("solver", "loss"), [("mu", "kullback-leibler"), ("cd", "frobenius")])
+def test_their_solvers_mean_our_default(X, solver, loss):
+    model = estimator_for(X, solver=solver, beta_loss=loss).fit(X)
+    assert_array_equal(model.components_, estimator_for(X, beta_loss=loss).fit(X).components_)
+    assert model.solver == solver
+
+
+@pytest.mark.parametrize("store", [np.float32, list, pd.Series, da.from_array, sparse.coo_array])
+def test_one_code_as_a_vector_gives_one_sample(X, store):
+    model = estimator_for(X)
+    codes = model.fit_transform(X)
+    sample = model.inverse_transform(store(codes[3]))
+    assert sample.shape == X.shape[1:]
+    assert_allclose(sample, model.inverse_transform(codes)[3], rtol=1e-5)
 
 
 def test_known_signatures_in_one_call():

@@ -4,7 +4,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from sklearn import config_context
 from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import MaxAbsScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skggbpl import HeldOutSearch, SparseNMF, _search
@@ -77,3 +80,23 @@ def test_without_refit_there_is_no_model(X):
 def test_errors(options, X, message):
     with pytest.raises(ValueError, match=message):
         HeldOutSearch(**{"estimator": SparseNMF(), "param_grid": {}, **options}).fit(X)
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_known_components_reach_every_fit_in_the_order_of_x(routing):
+    X, (_, H) = planted((60, 30), 3, density=0.7)
+    X, H = (pd.DataFrame(a).add_prefix("gene") for a in (X, H.T))
+    params = {"H": H.iloc[:, ::-1], "fixed_components": "all"}
+    with config_context(enable_metadata_routing=routing):
+        model = SparseNMF("auto")
+        if routing:
+            model.set_fit_request(H=True, fixed_components=True)
+        else:
+            params = {f"search__{name}": value for name, value in params.items()}
+        search = HeldOutSearch(model, {"sparsity": [0.3, None]}, random_state=0)
+        Pipeline([("search", search), ("last", MaxAbsScaler())]).fit(X, **params)
+    assert search.best_score_ > 0.999
+    assert_array_equal(search.best_estimator_.components_, H)
+    assert_array_equal(search.feature_names_in_, X.columns)
+    assert search.score(X[:9]) == search.best_estimator_.score(X[:9])
+    assert not hasattr(search.fit(X.to_numpy(), H=H.to_numpy()), "feature_names_in_")

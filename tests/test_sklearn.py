@@ -1,5 +1,6 @@
 """scikit-learn's protocols."""
 
+import inspect
 import pickle
 
 import numpy as np
@@ -24,7 +25,13 @@ pytestmark = ignore_fit_warnings
     [
         estimator(**params)
         for estimator in (SparseNMF, SparseNCP)
-        for params in ({"solver": "palm"}, {"solver": "ggbpl"}, {}, {"beta_loss": 1})
+        for params in (
+            {"solver": "palm"},
+            {"sparsity": "auto"},
+            {"solver": "ggbpl"},
+            {},
+            {"beta_loss": 1},
+        )
     ]
 )
 def test_check_estimator(estimator, check):
@@ -91,10 +98,14 @@ def test_a_callback_stops_the_whole_fit(X):
 def test_callbacks_can_score_the_model_as_it_stands(X):
     from sklearn.callback import ScoringMonitor
 
-    monitor = ScoringMonitor(scoring={"score": lambda estimator, X, y: estimator.score(X)})
+    name = (
+        "scoring" if "scoring" in inspect.signature(ScoringMonitor).parameters else "scoring_train"
+    )
+    monitor = ScoringMonitor(**{name: {"score": lambda estimator, X, y: estimator.score(X)}})
     model = estimator_for(X, init="uniform", max_iter=5, tol=0)
     model.set_callbacks(monitor).fit(X, np.zeros(len(X)))
-    log = monitor.get_logs().data
+    logs = monitor.get_logs()
+    log = logs.data if name == "scoring" else logs.train_scores
     scores = [row["score"] for row in log if row["task_name"] == "iteration"]
     assert len(scores) == 5
     assert scores[0] < scores[-1] == pytest.approx(model.score(X))

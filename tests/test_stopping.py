@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
 
+from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.steps.schedule import Schedule
-from skggbpl._solver import clock
+from skggbpl._parallel import clock
 from skggbpl._solver.driver import Stopping
 from skggbpl._solver.iteration import State
+
+from .helpers import estimator_for, ignore_fit_warnings
 
 
 def stops_at(objectives, floor=0.0):
@@ -66,3 +69,37 @@ def exchanges(gains, tol=1e-4):
 def test_exchanges_alternate_with_refits_while_they_pay_and_then_become_rare():
     assert exchanges(lambda k: 0.01 if k < 5 else 1e-4) == [0, 2, 4, 6, 23]
     assert exchanges(lambda k: 0.01 if k < 5 else 1e-4, tol=1e-6) == list(range(0, 40, 2))
+
+
+@pytest.fixture
+def ticks(monkeypatch):
+    """Time that passes only with work: a second for each row problem that is set up."""
+    now, restrict = [0.0], CPProblem.restrict
+
+    def ticking(*args):
+        now[0] += 1
+        return restrict(*args)
+
+    monkeypatch.setattr(clock.time, "perf_counter", lambda: now[0])
+    monkeypatch.setattr(CPProblem, "restrict", ticking)
+    return now
+
+
+@ignore_fit_warnings
+@pytest.mark.parametrize("t_max", [30, 100, 300])
+@pytest.mark.parametrize(
+    "params",
+    [{}, {"beta_loss": 1}, {"sparsity": "auto"}, {"metric": "row_sum"}, {"n_init": 100}],
+    ids=str,
+)
+def test_t_max_is_used_up_and_overrun_by_one_iteration_at_most(X, ticks, t_max, params):
+    model = estimator_for(X, 6, t_max=t_max, max_iter=10**6, tol=0, **params).fit(X)
+    assert model.stop_reason_ == "t_max"
+    assert max(model.history_["time"][:-1], default=0) < t_max <= model.history_["time"][-1]
+    assert t_max <= ticks[0] < t_max + 3 * X.ndim  # a step, a restart and a revival a mode
+
+
+@ignore_fit_warnings
+def test_later_starts_share_t_max(X, ticks):
+    estimator_for(X, t_max=400, n_init=10**6).fit(X)
+    assert 400 <= ticks[0] < 400 + 6 * X.ndim

@@ -13,6 +13,7 @@ import numpy as np
 import psutil
 from distributed import Client, LocalCluster, wait
 from scipy import sparse
+from sklearn.callback import FitCallback
 
 from . import common
 from .common import iteration_seconds, medians, ours
@@ -114,7 +115,7 @@ def speed(quick):
     yield from [] if quick else _ratios(X, whole, 20, divergence, quick)
 
 
-class Traffic:
+class Traffic(FitCallback):
     """A callback that reads the loopback counter: all that any process sends."""
 
     def __init__(self):
@@ -126,11 +127,6 @@ class Traffic:
             self.readings.append(
                 next(c.bytes_sent for name, c in counters.items() if name.lower().startswith("lo"))
             )
-
-    def on_fit_task_begin(self, estimator, context):
-        pass
-
-    setup = teardown = on_fit_task_begin
 
 
 def traffic(quick):

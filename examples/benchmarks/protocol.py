@@ -18,8 +18,8 @@ from skggbpl._estimators.parameters import check_parameters
 from skggbpl._factorisation.fit import first_iterates, states_from
 from skggbpl._factorisation.losses.frobenius import Frobenius
 from skggbpl._factorisation.problem import CPProblem
+from skggbpl._parallel.clock import running_clock
 from skggbpl._parallel.threads import team
-from skggbpl._solver.clock import running_clock
 
 from . import common, datasets
 from .baselines import BASELINES, cost, start

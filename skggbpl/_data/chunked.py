@@ -15,9 +15,11 @@ from skggbpl._data.base import Data, LocalData
 from skggbpl._data.cells import Cells
 from skggbpl._data.dense import DenseData
 from skggbpl._data.local import as_dense, float_type
-from skggbpl._parallel.hosts import DaskHost
+from skggbpl._parallel.clock import Clock
+from skggbpl._parallel.hosts import DaskHost, Read
+from skggbpl._parallel.schedulers import runner_for
 from skggbpl._parallel.shards import PerShard, Sharded, apply, gather, local, total
-from skggbpl._parallel.tasks import Tasks, runner_for
+from skggbpl._parallel.tasks import Tasks
 from skggbpl._typing import Array, Factors, Rows
 
 # Regrouping takes a task for each pair of a chunk and a group.
@@ -37,7 +39,7 @@ class ChunkedData(Data[Rows]):
         super().__init__(shape, float_type(X.dtype), sum(norms), sum(stored))
         self.n_observed, self._host = sum(observed), host
         if all(dense):
-            host.read = functools.partial(_read_checked, sample_shape=sample_shape)
+            host.reads = _reads(X, functools.partial(_read_checked, sample_shape=sample_shape))
         elif host.is_persisted:
             host.keep_chunks(_indexed)
         self._ranges = _ranges([0, *itertools.accumulate(X.chunks[0])])
@@ -115,10 +117,29 @@ class ChunkedData(Data[Rows]):
 
 @contextmanager
 def opened(
-    X: Any, sample_shape: tuple[int, ...], read: Callable[[Any], LocalData]
+    X: Any, sample_shape: tuple[int, ...], read: Callable[[Any], LocalData], clock: Clock
 ) -> Iterator[ChunkedData]:
-    with runner_for(X) as runner, closing(DaskHost(runner, Tasks.of_array(X), read)) as host:
-        yield ChunkedData(X, sample_shape, host)
+    with (
+        runner_for(X) as runner,
+        closing(DaskHost(runner, Tasks.of_array(X), _reads(X, read), clock)) as host,
+    ):
+        with clock.paused():  # at their first call, workers start and import the package
+            data = ChunkedData(X, sample_shape, host)
+        yield data
+
+
+def _reads(X: Any, read: Read) -> list[Read]:
+    return [functools.partial(_read_as_declared, read, (n, *X.shape[1:])) for n in X.chunks[0] if n]
+
+
+def _read_as_declared(read: Read, shape: tuple[int, ...], chunk: Any) -> Any:
+    """Dask takes the shapes of chunks on trust, and so would the kernels."""
+    if chunk.shape != shape:
+        raise ValueError(
+            f"A chunk of X has shape {chunk.shape}, where the Dask array declares {shape}. Give "
+            "the true sizes where X is built, or call X.compute_chunk_sizes()."
+        )
+    return read(chunk)
 
 
 def by_samples(X: Any) -> Any:

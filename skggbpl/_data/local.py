@@ -32,8 +32,28 @@ def as_dense(X: Any) -> Array:
     return np.require(X, dtype, ["C", "A", "E"])
 
 
+def check_indices(X: Any) -> None:
+    """SciPy builds a compressed array without checking its indices, and the kernels trust them."""
+    if not (sparse.issparse(X) and X.format in ("csr", "csc")):
+        return
+    n_major, n_minor = (1, *X.shape)[-2:][:: 1 if X.format == "csr" else -1]
+    starts, indices = X.indptr, X.indices[: X.indptr[-1]]
+    if not (
+        len(starts) == n_major + 1
+        and starts[0] == 0
+        and np.all(starts[:-1] <= starts[1:])
+        and starts[-1] <= min(len(X.indices), len(X.data))
+        and (not len(indices) or 0 <= indices.min() <= indices.max() < n_minor)
+    ):
+        raise ValueError(
+            f"The indices or indptr of a sparse array do not fit its shape, {X.shape}. Build it "
+            "anew; its method check_format says what is wrong."
+        )
+
+
 def as_coo(X: Any) -> sparse.coo_array:
     """A float copy of a SciPy or pydata sparse array, each cell once and in C order."""
+    check_indices(X)
     X = X.asformat("coo")
     if np.any(getattr(X, "fill_value", 0) != 0):
         raise ValueError(
@@ -96,9 +116,10 @@ def _dense_data(X: Array, if_negative: str | None, sparse_below: float) -> Local
 
 def _as_it_is(X: Any, shape: tuple[int, ...], if_negative: str | None) -> LocalData | None:
     """With no copy, if the arrays of X can serve."""
-    if not (
-        sparse.issparse(X) and X.format == "csr" and X.shape == shape and X.has_canonical_format
-    ):
+    if not (sparse.issparse(X) and X.format == "csr" and X.shape == shape):
+        return None
+    check_indices(X)
+    if not X.has_canonical_format:
         return None
     values = np.require(X.data[: X.nnz], float_type(X.dtype), ["C", "A", "W"])
     squared_norm, n_nonzero = _checked_totals(values, if_negative)

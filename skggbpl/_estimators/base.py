@@ -16,11 +16,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skggbpl._checks import check_number
 from skggbpl._data.base import in_float64
-from skggbpl._data.local import float_type
+from skggbpl._data.local import float_type, is_sparse
 from skggbpl._estimators import batches
 from skggbpl._estimators.callbacks import CallbackSupportMixin, FitTasks, with_callbacks
 from skggbpl._estimators.containers import Reader, as_array, check_scale, is_dask, map_samples
-from skggbpl._estimators.custom import check_given
+from skggbpl._estimators.custom import check_given, check_stored
 from skggbpl._estimators.decoding import decode, decode_at
 from skggbpl._estimators.diagnosis import warn_if_degenerate, warn_if_stream_is_degenerate
 from skggbpl._estimators.formats import FORMAT_VERSION, migrated
@@ -35,9 +35,9 @@ from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.settings import Settings
 from skggbpl._factorisation.stream import batch
 from skggbpl._factorisation.stream.state import Stream, Summary, summarise
+from skggbpl._parallel.clock import running_clock
 from skggbpl._parallel.shards import local
 from skggbpl._parallel.threads import team
-from skggbpl._solver.clock import running_clock
 from skggbpl._solver.iteration import State, States
 from skggbpl._solver.metrics import Metric
 from skggbpl._typing import Array
@@ -124,13 +124,22 @@ class SparseFactorisation(
         """A checked copy of the start that `fit` was given, one factor a mode."""
 
     @abstractmethod
+    def _by_position(self, X: Any, **arguments: Any) -> dict[str, Any]:
+        """The keywords of `fit`, with a start that is a table put in the order of X's labels."""
+
+    @abstractmethod
     def _factor_attributes(self, codes: Array | None, features: list[Array]) -> dict[str, Any]:
         """The fitted attributes that hold the factors."""
 
-    @property
     @abstractmethod
+    def _stored_features(self) -> list[Any]:
+        """What the attributes hold for all modes but the first. A user may have changed it."""
+
+    @property
     def _features(self) -> list[Array]:
-        """The fitted factors of all modes but the first."""
+        """Checked copies of those factors."""
+        check_is_fitted(self, "n_components_")
+        return check_stored(self._stored_features(), self._input_shape, self._encoding)
 
     def transform(self, X: Any) -> Any:
         """Encode each sample on its own.
@@ -144,7 +153,8 @@ class SparseFactorisation(
         -------
         array of shape (n_samples, n_components)
             Nonnegative codes; lazy for a Dask array. A budget that the samples share
-            is met exactly by the training data, and on average by new data like it.
+            is met exactly by the training data. New data like it comes near it on average,
+            or above it where the training samples were few.
         """
         return self._encode(self._check_samples(X))
 
@@ -154,13 +164,17 @@ class SparseFactorisation(
         Parameters
         ----------
         X : array-like or Dask array of shape (n_samples, n_components)
-            Codes, as `transform` returns them.
+            Codes, as `transform` returns them; or one code, as a vector.
 
         Returns
         -------
         array
-            Dense samples in the shape that `fit` saw; lazy for a Dask array.
+            Dense samples in the shape that `fit` saw; lazy for a Dask array. A vector
+            gives one sample, with no axis of samples.
         """
+        if np.ndim(X) == 1:
+            row = X[None] if is_dask(X) else X.reshape(1, -1) if is_sparse(X) else [X]
+            return self.inverse_transform(row)[0]
         codes = self._check_codes(X)
         function = functools.partial(decode, self._features, self._input_shape)
         return map_samples(function, codes, self._input_shape, float_type(codes.dtype))
@@ -288,7 +302,7 @@ class SparseFactorisation(
 
             with (
                 team(_work(shape, settings.rank)),
-                self._reader(settings.loss.name).loss(array, shape[1:]) as loss,
+                self._reader(settings.loss.name).loss(array, shape[1:], clock) as loss,
                 self._all_or_nothing(),
                 tasks.whole_fit(),
             ):

@@ -6,8 +6,9 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any
 
-from skggbpl._checks import one_each
+from skggbpl._checks import one_each, warn
 from skggbpl._estimators.containers import is_dask
+from skggbpl._estimators.diagnosis import DegenerateFitWarning
 from skggbpl._estimators.parameters import check_parameters
 from skggbpl._factorisation.encoder import Encoding
 from skggbpl._factorisation.losses.base import Held
@@ -34,9 +35,11 @@ def refuse_lazy(X: Any) -> None:
 
 def for_first_batch(settings: Settings) -> Settings:
     if settings.automatic and settings.budgets[0].shape[0] < _ENOUGH_TO_CHOOSE * settings.rank:
-        raise ValueError(
-            "sparsity='auto' chooses the budgets on the first batch, which for that needs at least "
-            f"{_ENOUGH_TO_CHOOSE * settings.rank} samples. Begin with more, or give sparsity."
+        warn(
+            "sparsity='auto' chooses the budgets on the first batch, which is too small to show "
+            f"what later ones need. Begin with at least {_ENOUGH_TO_CHOOSE * settings.rank} "
+            "samples, or give sparsity as a number.",
+            DegenerateFitWarning,
         )
     max_iter = min(settings.stopping.max_iter, _FIRST_ITERATIONS)
     return replace(settings, stopping=replace(settings.stopping, max_iter=max_iter))

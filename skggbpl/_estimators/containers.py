@@ -14,6 +14,7 @@ from skggbpl._data.base import Data
 from skggbpl._data.local import is_sparse, local_data
 from skggbpl._estimators.foreign import not_numbers, unwrapped
 from skggbpl._factorisation.losses.base import Loss
+from skggbpl._parallel.clock import Clock
 from skggbpl._typing import Array, Rows
 
 # Below this density, the sparse products beat BLAS.
@@ -114,7 +115,9 @@ class Reader:
     zeros_are_missing: bool = False
 
     @contextmanager
-    def loss(self, X: Any, sample_shape: tuple[int, ...]) -> Iterator[Loss]:
+    def loss(
+        self, X: Any, sample_shape: tuple[int, ...], clock: Clock | None = None
+    ) -> Iterator[Loss]:
         """The loss on X, once its values have been checked."""
         # Only the squared loss has any use for the zeros.
         sparse_below = math.inf if not self.kind.is_quadratic else 0.0 if is_dask(X) else _SPARSE
@@ -130,7 +133,7 @@ class Reader:
             return
         from skggbpl._data.chunked import opened
 
-        with opened(X, sample_shape, read) as data:
+        with opened(X, sample_shape, read, clock or Clock()) as data:
             yield self.kind(data)
 
     @property
@@ -144,9 +147,13 @@ class Reader:
         return None
 
 
+def largest_square(dtype: np.dtype) -> float:
+    return 1e42 if dtype == np.float32 else 1e200
+
+
 def check_scale(data: Data[Rows]) -> None:
     """Products of the factors reach about the square of X's norm."""
-    limit = 1e42 if data.dtype == np.float32 else 1e200
+    limit = largest_square(data.dtype)
     if data.n_nonzero and not 1 / limit < data.squared_norm < limit:
         raise ValueError(
             f"X is too {'large' if data.squared_norm > 1 else 'small'} for {data.dtype}, "

@@ -1,27 +1,70 @@
-"""Checks a start that the user gives, and the parts of it to hold fixed."""
+"""Checks factors from the user: a start, the parts of it to hold fixed, and edits to a model."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from skggbpl._data.local import check_indices, float_type
+from skggbpl._estimators.containers import largest_square
 from skggbpl._estimators.foreign import unwrapped
+from skggbpl._factorisation.encoder import Encoding
+from skggbpl._factorisation.losses import LOSSES
 from skggbpl._factorisation.losses.base import Held
 from skggbpl._factorisation.settings import Given
 from skggbpl._typing import Array
+
+
+def as_matrix(value: Any) -> Array:
+    value = unwrapped(value)
+    check_indices(value)
+    return np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+
+
+def check_stored(
+    stored: Sequence[Array], shape: tuple[int, ...], encoding: Encoding
+) -> list[Array]:
+    """Copies of a model's factors of features, for samples that `fit` saw in this shape."""
+    rank, sizes = len(encoding["positions"]), tuple(len(np.atleast_1d(f)) for f in stored)
+    if any(f.shape[1:] != (rank,) for f in stored) or shape not in (sizes, (math.prod(sizes),)):
+        raise ValueError(
+            f"components_ or factors_ no longer has the shape that was fitted: {rank} components, "
+            f"for samples of shape {shape}. To use other components, pass them to the fit of a "
+            "model with n_components='auto', as H or factors, with fixed_components='all'."
+        )
+    dtype = float_type(np.result_type(*stored))
+    features = [np.array(factor, dtype, order="C") for factor in stored]
+    least = -math.inf if LOSSES[encoding["loss"]].is_quadratic else 0
+    if not all(np.isfinite(factor).all() and factor.min() >= least for factor in features):
+        raise ValueError(
+            "components_ or factors_ has been given NaN, infinity or a negative value. Replace "
+            "those, or fit again."
+        )
+    for factor in features:
+        _check_size("components_ or factors_", factor)
+    return features
 
 
 def check_factor(name: str, value: Any, shape: tuple[int, int], dtype: np.dtype) -> Array | None:
     """A copy of `value`, if there is one."""
     if value is None:
         return None
-    value = unwrapped(value)
-    factor = np.array(value.toarray() if hasattr(value, "toarray") else value, dtype, order="C")
+    factor = np.array(as_matrix(value), dtype, order="C")
     if factor.shape != shape:
         raise ValueError(f"{name} must have shape {shape}; got {factor.shape}.")
     if not np.isfinite(factor).all() or factor.min() < 0:
         raise ValueError(f"{name} must be finite, with no negative values.")
+    _check_size(name, factor)
     return factor
+
+
+def _check_size(name: str, factor: Array) -> None:
+    if (peak := float(factor.max())) > (limit := math.sqrt(largest_square(factor.dtype))):
+        raise ValueError(
+            f"{name} holds {peak:.3g}, but above {limit:.0e} {factor.dtype} cannot hold the "
+            "products of the factors. Rescale it."
+        )
 
 
 def length_along(axis: int, factor: Any) -> int | None:

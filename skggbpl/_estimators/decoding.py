@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from skggbpl._data.algebra import reconstruct
-from skggbpl._data.local import as_dense, is_sparse
+from skggbpl._data.local import as_coo, as_dense, is_sparse
 from skggbpl._typing import Array
 
 _BATCH = 2**13
@@ -30,7 +30,7 @@ def decode_at(features: Sequence[Array], codes: Any, indices: Any) -> Array:
 
 
 def _factors(codes: Any, features: Sequence[Array]) -> list[Array]:
-    codes = as_dense(codes.todense() if is_sparse(codes) else codes)
+    codes = as_dense(as_coo(codes).todense() if is_sparse(codes) else codes)
     if not np.isfinite(codes).all():
         raise ValueError("The codes in X contain NaN or infinity; they must be finite.")
     return [codes, *(factor.astype(codes.dtype, copy=False) for factor in features)]

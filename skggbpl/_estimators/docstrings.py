@@ -32,7 +32,7 @@ _PARAMETERS = """\
         "auto" is True only under Kullback-Leibler with a budget on a factor of features.
     solver : {"iggbpl", "ggbpl", "palm"}, default="iggbpl"
         "iggbpl" takes any metric and has safeguarded inertia; "ggbpl" has no inertia;
-        "palm" has none and is Euclidean.
+        "palm" has none and is Euclidean. scikit-learn's "cd" and "mu" mean the default.
     metric : str, metric object or a sequence of them, default="auto"
         The geometry of a step: "euclidean", "row_sum" (the paper's), "coordinate"
         (exact curvature, component by component), or an object such as
@@ -56,8 +56,9 @@ _PARAMETERS = """\
         last six (ten for metrics other than "coordinate"), is at most `tol` and is not
         growing. 0 turns this off. Nonzeros are moved while that gains ``10 * tol``.
     t_max : float or None, default=None
-        The most wall seconds for all starts and iterations, not counting compilation
-        or the closing encoding. The iteration under way is finished.
+        The most wall seconds for all starts and iterations, not counting compilation,
+        the start-up of Dask's workers, or the closing encoding. The iteration under way is
+        finished.
     gamma : float, default=1.01
         A step is ``1 / gamma`` of the longest that its metric allows. Above 1.
     allow_negative : bool, default=False

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from skggbpl._checks import check_number
 from skggbpl._data.algebra import khatri_rao
 from skggbpl._estimators.base import PerFactor, SparseFactorisation
-from skggbpl._estimators.custom import check_factor, length_along
+from skggbpl._estimators.custom import as_matrix, check_factor, length_along
 from skggbpl._estimators.docstrings import with_shared_docs
 from skggbpl._estimators.labels import aligned, labels_of
 from skggbpl._estimators.migrating import naming_counterparts
@@ -234,18 +234,21 @@ class SparseNCP(SparseFactorisation):
             raise ValueError(
                 f"factors must be a list of {len(shape)} arrays, one for each mode of X."
             )
-        factors = []
-        for mode, factor in enumerate(start):
-            name = f"factors[{mode}]"
-            if mode == 0 or len(shape) == 2:
-                factor = aligned(name, factor, 0, labels_of(X, mode), ("rows", "columns")[mode])
-            factors.append(check_factor(name, factor, (shape[mode], rank), dtype))
-        return factors
+        return [
+            check_factor(f"factors[{mode}]", factor, (shape[mode], rank), dtype)
+            for mode, factor in enumerate(self._by_position(X, factors=start)["factors"])
+        ]
+
+    def _by_position(self, X: Any, **arguments: Any) -> dict[str, Any]:
+        if not isinstance(arguments.get("factors"), list | tuple):
+            return arguments
+        factors = list(arguments["factors"])
+        for mode, what in enumerate(["rows", "columns"] if len(factors) == 2 else ["rows"]):
+            factors[mode] = aligned(f"factors[{mode}]", factors[mode], 0, labels_of(X, mode), what)
+        return arguments | {"factors": factors}
 
     def _factor_attributes(self, codes: Array | None, features: list[Array]) -> dict[str, Any]:
         return {"factors_": [None if codes is None else codes.copy(), *map(np.copy, features)]}
 
-    @property
-    def _features(self) -> list[Array]:
-        check_is_fitted(self, "factors_")
-        return [factor.copy() for factor in self.factors_[1:]]
+    def _stored_features(self) -> list[Any]:
+        return [as_matrix(factor) for factor in self.factors_[1:]]

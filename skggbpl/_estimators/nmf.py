@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skggbpl._estimators.base import SparseFactorisation
-from skggbpl._estimators.custom import check_factor, length_along
+from skggbpl._estimators.custom import as_matrix, check_factor, length_along
 from skggbpl._estimators.docstrings import with_shared_docs
 from skggbpl._estimators.labels import aligned, labels_of
 from skggbpl._typing import Array
@@ -130,20 +130,22 @@ class SparseNMF(SparseFactorisation):
     def _custom_factors(
         self, start: Any, X: Any, shape: tuple[int, ...], rank: int, dtype: np.dtype
     ) -> list[Array | None]:
-        W = aligned("W", start[0], 0, labels_of(X, 0), "rows")
-        H = aligned("H", start[1], 1, labels_of(X, 1), "columns")
-        W, H = (
-            check_factor("W", W, (shape[0], rank), dtype),
-            check_factor("H", H, (rank, shape[1]), dtype),
-        )
+        given = self._by_position(X, W=start[0], H=start[1])
+        W = check_factor("W", given["W"], (shape[0], rank), dtype)
+        H = check_factor("H", given["H"], (rank, shape[1]), dtype)
         return [W, None if H is None else H.T.copy()]
+
+    def _by_position(self, X: Any, **arguments: Any) -> dict[str, Any]:
+        return arguments | {
+            "W": aligned("W", arguments.get("W"), 0, labels_of(X, 0), "rows"),
+            "H": aligned("H", arguments.get("H"), 1, labels_of(X, 1), "columns"),
+        }
 
     def _factor_attributes(self, codes: Array | None, features: list[Array]) -> dict[str, Any]:
         return {"components_": features[0].T.copy()}
 
-    @property
-    def _features(self) -> list[Array]:
-        return [self.components_.T.copy()]
+    def _stored_features(self) -> list[Any]:
+        return [as_matrix(self.components_).T]
 
 
 def _start(W: ArrayLike | None, H: ArrayLike | None) -> Any:

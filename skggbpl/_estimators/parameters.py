@@ -39,9 +39,7 @@ def check_parameters(
     check_number("sparsity_tol", estimator.sparsity_tol, at_least=0)
     check_number("n_init", estimator.n_init, at_least=1, integer=True)
     check_number("gamma", estimator.gamma, above=1)
-    check_option(
-        "solver", estimator.solver, SOLVERS, " (for scikit-learn's 'cd' or 'mu', the default)"
-    )
+    solver = _solver(estimator.solver)
     init = "auto" if estimator.init is None else estimator.init
     check_option("init", init, _INITS, ", or None")
     check_flag("allow_negative", estimator.allow_negative)
@@ -68,7 +66,7 @@ def check_parameters(
         else:  # the background is all there is
             learnt = automatic = []
     budgets = [b if m in learnt else b.lifted() for m, b in enumerate(budgets)]
-    metrics = _metrics(per_factor("metric"), estimator.solver, limited, in_memory)
+    metrics = _metrics(per_factor("metric"), solver, limited, in_memory)
     if not loss.is_quadratic and "coordinate" not in metrics:
         raise ValueError(
             "The Kullback-Leibler loss has no bound on its curvature, which solver='palm' and "
@@ -85,7 +83,7 @@ def check_parameters(
         budgets=budgets,
         alphas=[float(alpha) for alpha in per_factor("alpha")],
         metrics=metrics,
-        inertial=estimator.solver == "iggbpl",
+        inertial=solver == "iggbpl",
         gamma=float(estimator.gamma),
         init=init,
         n_init=estimator.n_init,
@@ -107,6 +105,13 @@ def zeros_are_missing(missing_values: Any) -> bool:
 
 def _is_auto(value: Any) -> bool:
     return isinstance(value, str) and value == "auto"
+
+
+def _solver(solver: Any) -> str:
+    if isinstance(solver, str) and solver in ("cd", "mu"):
+        return "iggbpl"
+    check_option("solver", solver, SOLVERS, ", or scikit-learn's 'cd' or 'mu' for the default")
+    return solver
 
 
 def _loss(beta_loss: Any) -> type[Loss]:

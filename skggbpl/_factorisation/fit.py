@@ -20,8 +20,8 @@ from skggbpl._factorisation.steps.coordinate import MAX_BETA, CoordinateStepper
 from skggbpl._factorisation.steps.majorising import DIAGONALS, MajorisingStepper
 from skggbpl._factorisation.steps.schedule import Schedule
 from skggbpl._factorisation.stream.state import Summary, summarise
+from skggbpl._parallel.clock import Clock
 from skggbpl._parallel.shards import apply, local
-from skggbpl._solver.clock import Clock
 from skggbpl._solver.driver import Run, drive
 from skggbpl._solver.iteration import State, States, Stepper, iterate
 from skggbpl._solver.metrics import Metric

@@ -50,7 +50,7 @@ def _line_up(
     if size + outsiders >= rank:
         for j in range(rank - 1, -1, -1):
             order[width] = j
-            width += start[j] <= 0
+            width += not start[j] > 0  # NaN too: every component must be listed
     elif outsiders:
         gains = spare[0, :rank]
         for s in range(size):

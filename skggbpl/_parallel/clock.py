@@ -14,12 +14,24 @@ class Clock(event.Listener):
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._pauses = 0
-        self._origin = self._paused_at = time.perf_counter()
+        self._born = self._origin = self._paused_at = time.perf_counter()
 
     def __call__(self) -> float:
         with self._lock:
             now = self._paused_at if self._pauses else time.perf_counter()
             return now - self._origin
+
+    @property
+    def left_out(self) -> float:
+        """The seconds that it has not counted."""
+        with self._lock:
+            ongoing = time.perf_counter() - self._paused_at if self._pauses else 0.0
+            return self._origin - self._born + ongoing
+
+    def leave_out(self, seconds: float) -> None:
+        """Take back seconds that were counted, in which another process compiled."""
+        with self._lock:
+            self._origin += max(seconds, 0.0)
 
     def on_start(self, event: object = None) -> None:
         with self._lock:

@@ -2,12 +2,13 @@
 
 import asyncio
 import functools
+import threading
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from concurrent.futures import wait
 from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 import dask
 import distributed
@@ -23,12 +24,10 @@ _POLL_SECONDS = 1.0
 _TASK_BYTES, _HISTORY_BYTES = 4000, 2**24
 
 
-class _Survey(NamedTuple):
-    running: list[str]
-    paused: list[str]
-    is_busy: bool  # whether a running worker has a task
-    holders: list[str | None]
-    n_bytes: int
+_Workers: TypeAlias = dict[str, dict[str, Any]]
+
+# Dask has one configuration for all threads. Two changes that overlapped would never be undone.
+_configuring = threading.Lock()
 
 
 class ClusterRunner(Runner):
@@ -38,19 +37,19 @@ class ClusterRunner(Runner):
         self._hints: dict[int, str] = {}
         self._workers: set[str] = set()  # among which the chunks have been shared out
         self._placed_at = -_POLL_SECONDS
+        self._tried: set[Any] = set()  # to take back from paused workers; others' tasks stay there
         self._history, self._longest_history = 0, _HISTORY_BYTES
 
     def run(self, asked: Tasks, kept: Tasks | None = None) -> tuple[list[Any], Tasks | None]:
-        # The factors must travel, however large they are.
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": 2**62}):
-            keys = [asked.keys, kept.keys if kept else []]
-            answers, futures = self._client.get(asked.graph, keys, sync=False)
-        self._futures.update({future.key: future for future in futures})
+        keys = [*asked.keys, *(kept.keys if kept else [])]
         try:
-            return self._results(answers), kept and Tasks.named(kept.keys, futures)
+            self._submit(asked.graph, keys)
+            while (answers := self._results(asked.keys)) is None:
+                self._withdraw(keys)
+                self._submit(asked.graph, [key for key in keys if key not in self._futures])
         finally:
-            for future in answers:
-                future.release()
+            self.release(asked)
+        return answers, kept and Tasks.named(kept.keys, [self._futures[key] for key in kept.keys])
 
     def release(self, kept: Tasks | None = None) -> None:
         for key in self._futures.keys() & (kept.keys if kept else self._futures):
@@ -61,9 +60,10 @@ class ClusterRunner(Runner):
         if chunks.are_done and time.monotonic() - self._placed_at >= _POLL_SECONDS:
             self._placed_at = time.monotonic()
             if (workers := set(self._client.nthreads())) != self._workers:
-                survey = self._survey(chunks.keys)
-                self._share_out(survey)
-                self._workers = workers if all(survey.holders) and not survey.paused else set()
+                running, paused = self._survey()
+                holders = self._holders(chunks)
+                self._share_out(holders, list(running))
+                self._workers = workers if all(holders) and not paused else set()
         if not self._hints:
             return None
         return {"workers": functools.partial(_hint, dict(self._hints)), "allow_other_workers": True}
@@ -72,7 +72,8 @@ class ClusterRunner(Runner):
         """Now and then, tasks that hold a copy of the stores replace all that led to them."""
         self._history += n_bytes + _TASK_BYTES * len(stores.keys)
         if self._history > self._longest_history:
-            self._longest_history = max(self._survey(stores.keys).n_bytes, _HISTORY_BYTES)
+            sizes = self._client.nbytes(stores.keys, summary=False)
+            self._longest_history = max(sum(sizes.values()), _HISTORY_BYTES)
         if self._history <= self._longest_history:
             return stores
         self._history = 0
@@ -84,32 +85,80 @@ class ClusterRunner(Runner):
     def another(self) -> Runner:
         return ClusterRunner(self._client)
 
-    def _results(self, futures: list[Any]) -> list[Any]:
-        """`client.gather`, which on its own would wait for ever on a stalled cluster."""
+    def _submit(self, graph: Any, keys: list[Any]) -> None:
+        # The factors must travel, however large they are.
+        no_warning = {"distributed.admin.large-graph-warning-threshold": 2**62}
+        with _configuring, dask.config.set(no_warning):
+            futures = self._client.get(graph, keys, sync=False)
+        self._futures.update(zip(keys, futures, strict=True))
+
+    def _withdraw(self, keys: list[Any]) -> None:
+        """Those that are not done. Asked for again, they go to workers that are running."""
+        for key in keys:
+            if not self._futures[key].done():
+                self._futures.pop(key).release()
+        self._client.nthreads()  # by the time that this returns, the releases have been sent
+
+    def _results(self, keys: list[Any]) -> list[Any] | None:
+        """`client.gather`, which on its own would wait for ever on a stalled cluster.
+
+        None if tasks are stranded on paused workers, where Dask would leave them.
+        """
+        futures = [self._futures[key] for key in keys]
         patience, active_at = parse_timedelta(dask.config.get(*_PATIENCE)), time.monotonic()
         gathering = self._client.gather(futures, asynchronous=True)
         results = asyncio.run_coroutine_threadsafe(gathering, self._client.loop.asyncio_loop)
         try:
             while not wait([results], _POLL_SECONDS).done:
-                survey = self._survey()
-                if survey.is_busy or all(future.status == "finished" for future in futures):
+                (running, paused), tasks = self._survey(), self._client.processing()
+                waiting = [future.key for future in futures if not future.done()]
+                stranded = {key for worker in paused for key in tasks.get(worker, [])}
+                if not waiting or self._is_busy(running, tasks, waiting):
                     active_at = time.monotonic()
                 elif time.monotonic() - active_at > patience:
-                    raise TimeoutError(_why_stalled(survey, patience))
-                elif survey.paused and survey.running:
-                    self._client.run_on_scheduler(_reschedule, [future.key for future in futures])
+                    raise TimeoutError(_why_stalled(len(running), len(paused), patience))
+                elif running and stranded - self._tried:
+                    self._tried = stranded
+                    return None
             return results.result()
         finally:
             results.cancel()
 
-    def _survey(self, keys: Sequence[Any] = ()) -> _Survey:
-        return self._client.run_on_scheduler(_look_around, keys)
+    def _is_busy(self, running: _Workers, tasks: Mapping[str, Any], keys: list[Any]) -> bool:
+        """Whether a running worker has a task.
 
-    def _share_out(self, survey: _Survey) -> None:
-        self._hints = {s: worker for s, worker in self._hints.items() if worker in survey.running}
-        homes = [self._hints.get(shard, holder) for shard, holder in enumerate(survey.holders)]
-        for worker in sorted(set(survey.running) - set(homes)) if all(homes) else []:
-            for _ in range(len(homes) // len(survey.running)):
+        One that gave up its thread counts only if these keys wait for it, as when it builds a
+        chunk under `worker_client`. Any other may be just as stuck, like a fit inside a task.
+        """
+        for address, worker in running.items():
+            seceded = worker["metrics"].get("task_counts", {}).get("long-running", 0)
+            if len(tasks.get(address, [])) > seceded:
+                return True
+        with suppress(KeyError, OSError):  # the keys have yet to arrive, or a worker just left
+            return not running.keys().isdisjoint(self._client.call_stack(keys=keys))
+        return False
+
+    def _survey(self) -> tuple[_Workers, _Workers]:
+        """The workers that are running, and those that are paused."""
+        workers = self._client.scheduler_info(n_workers=-1)["workers"].items()
+        running, paused = (
+            {address: worker for address, worker in workers if worker["status"] == status}
+            for status in ("running", "paused")
+        )
+        return running, paused
+
+    def _holders(self, chunks: Tasks) -> list[str | None]:
+        held = sorted(self._client.has_what().items())
+        holders = {key: worker for worker, keys in held for key in keys}
+        return [holders.get(key) for key in chunks.keys]
+
+    def _share_out(self, holders: list[str | None], running: list[str]) -> None:
+        self._hints = {shard: worker for shard, worker in self._hints.items() if worker in running}
+        homes = [self._hints.get(shard, holder) for shard, holder in enumerate(holders)]
+        if not all(homes):
+            return
+        for worker in sorted(set(running) - set(homes)):
+            for _ in range(len(homes) // len(running)):
                 shard = homes.index(Counter(homes).most_common(1)[0][0])
                 homes[shard] = self._hints[shard] = worker
 
@@ -132,38 +181,13 @@ def _hint(hints: dict[int, str], key: tuple[str, int]) -> str | None:
     return hints.get(key[1])
 
 
-def _look_around(keys: Sequence[Any], dask_scheduler: Any) -> _Survey:
-    running = dask_scheduler.running
-    paused = [w for w in dask_scheduler.workers.values() if w.status.name == "paused"]
-    tasks = [dask_scheduler.tasks.get(key) for key in keys]
-    return _Survey(
-        running=[worker.address for worker in running],
-        paused=[worker.address for worker in paused],
-        is_busy=any(worker.processing - worker.long_running for worker in running),
-        holders=[min(w.address for w in t.who_has) if t and t.who_has else None for t in tasks],
-        n_bytes=sum(task.get_nbytes() for task in tasks if task),
-    )
-
-
-def _reschedule(keys: Sequence[Any], dask_scheduler: Any) -> None:
-    """Take back from paused workers what these tasks wait for. Dask would leave it there."""
-    seen, todo, stranded = set(), [dask_scheduler.tasks.get(key) for key in keys], []
-    while todo:
-        if (task := todo.pop()) and task not in seen:
-            seen.add(task)
-            todo.extend(task.dependencies if task.state == "waiting" else [])
-            if task.state == "processing" and task.processing_on.status.name == "paused":
-                stranded.append(task.key)
-    dask_scheduler.transitions(dict.fromkeys(stranded, "released"), stimulus_id="skggbpl-paused")
-
-
-def _why_stalled(survey: _Survey, seconds: float) -> str:
-    if survey.paused:
+def _why_stalled(n_running: int, n_paused: int, seconds: float) -> str:
+    if n_paused:
         cause = (
-            f"{len(survey.paused)} of its workers are paused, for lack of memory. Give them more, "
+            f"{n_paused} of its workers are paused, for lack of memory. Give them more, "
             "or use smaller chunks"
         )
-    elif not survey.running:
+    elif not n_running:
         cause = "it has no worker. Start one"
     else:
         cause = "no worker can take the tasks. Check the resources and workers that X asks for"

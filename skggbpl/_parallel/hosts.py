@@ -15,6 +15,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
+from skggbpl._parallel.clock import Clock, running_clock
 from skggbpl._parallel.shards import PerShard, Sharded
 from skggbpl._parallel.tasks import Parcel, Runner, Tasks
 
@@ -22,6 +23,7 @@ T = TypeVar("T")
 
 # The key of the result, the function and its arguments.
 Call: TypeAlias = tuple[int, Callable[..., Any], Sequence[Any]]
+Read: TypeAlias = Callable[[Any], Any]
 
 _ANSWER, _CHUNK = -1, 0
 
@@ -31,10 +33,13 @@ class _Ref(NamedTuple):
 
 
 class DaskHost:
-    """A shard for each of the `chunks`, which `read` wraps whenever it is needed."""
+    """A shard for each of the `chunks`, which its own of the `reads` wraps whenever it is needed.
 
-    def __init__(self, runner: Runner, chunks: Tasks, read: Callable[[Any], Any]) -> None:
-        self._runner, self._chunks, self.read = runner, chunks, read
+    The time that the shards spend compiling is taken off the `clock`.
+    """
+
+    def __init__(self, runner: Runner, chunks: Tasks, reads: Sequence[Read], clock: Clock) -> None:
+        self._runner, self._chunks, self.reads, self._clock = runner, chunks, reads, clock
         self._stores = Tasks.unpacking("store", [Parcel({}).packed()] * len(chunks.keys))
         self._counter = itertools.count(_CHUNK + 1)
         self._queue: list[Call] = []
@@ -56,6 +61,14 @@ class DaskHost:
         return result
 
     def gather(self, function: Callable[..., T], args: Sequence[Any]) -> list[T]:
+        before = self._clock.left_out
+        answers, compiling = zip(*self._ask(function, args), strict=True)
+        # For compiling in this process, the clock has paused already.
+        self._clock.leave_out(max(compiling) - (self._clock.left_out - before))
+        return list(answers)
+
+    def _ask(self, function: Callable[..., T], args: Sequence[Any]) -> list[tuple[T, float]]:
+        """Each shard's answer, and the seconds that it spent compiling."""
         updates, self._queue = self._queue, []
         # A question leaves the stores as they are, so it cannot free anything.
         freed = {self._freed.popleft() for _ in range(len(self._freed) * bool(updates))}
@@ -68,8 +81,10 @@ class DaskHost:
             placement = self._runner.placement(self._chunks)
         work = _update if updates else _answer
         tasks = [
-            (functools.partial(work, self.read, values), message.keys[0], *keys)
-            for values, *keys in zip(own, *(each.keys for each in inputs[1:]), strict=True)
+            (functools.partial(work, read, values), message.keys[0], *keys)
+            for read, values, *keys in zip(
+                self.reads, own, *(each.keys for each in inputs[1:]), strict=True
+            )
         ]
         done = Tasks.new("step" if updates else "question", tasks, inputs, placement)
         if not updates:
@@ -82,15 +97,19 @@ class DaskHost:
 
     def keep_chunks(self, prepare: Callable[[Any], Any]) -> None:
         """From now on, hold each chunk as it is once it has been read and prepared."""
-        self._keep(_mapped("chunk", functools.partial(_parcel, prepare, self.read), self._chunks))
+        tasks = [
+            (functools.partial(_parcel, prepare, read), key)
+            for read, key in zip(self.reads, self._chunks.keys, strict=True)
+        ]
+        self._keep(Tasks.new("chunk", tasks, [self._chunks]))
 
     def regrouped(
         self, splits: Sequence[Callable[[Any], list[Any]]], joins: Sequence[Callable[..., Any]]
     ) -> "DaskHost":
         """A host whose chunk t is `joins[t]` of piece t of what `splits` make of the chunks."""
         tasks = [
-            (functools.partial(_split, split, self.read), key)
-            for split, key in zip(splits, self._chunks.keys, strict=True)
+            (functools.partial(_split, split, read), key)
+            for split, read, key in zip(splits, self.reads, self._chunks.keys, strict=True)
         ]
         lists = Tasks.new("split", tasks, [self._chunks])
         pieces = [_mapped("piece", operator.itemgetter(t), lists) for t in range(len(joins))]
@@ -98,7 +117,7 @@ class DaskHost:
             (functools.partial(_join, join), *group.keys)
             for join, group in zip(joins, pieces, strict=True)
         ]
-        host = DaskHost(self._runner.another(), Tasks.new("chunk", joined, pieces), self.read)
+        host = DaskHost(self._runner.another(), Tasks.new("chunk", joined, pieces), [], self._clock)
         self._offspring.append(host)
         host._keep(host._chunks)
         return host
@@ -113,7 +132,7 @@ class DaskHost:
     def _keep(self, chunks: Tasks) -> None:
         kept = self._runner.run(_mapped("ready", bool, chunks), chunks)[1]
         assert kept
-        self._chunks, self.read = kept, operator.attrgetter("value")
+        self._chunks, self.reads = kept, [operator.attrgetter("value")] * len(kept.keys)
 
     def _hand_out(self, calls: Sequence[Call]) -> tuple[Sequence[Call], list[bytes]]:
         """The calls, and for each shard the arguments that only it gets."""
@@ -139,11 +158,11 @@ def _mapped(label: str, function: Callable[[Any], Any], source: Tasks) -> Tasks:
     return Tasks.new(label, [(function, key) for key in source.keys], [source])
 
 
-def _parcel(prepare: Callable[[Any], Any], read: Callable[[Any], Any], chunk: Any) -> Parcel:
+def _parcel(prepare: Callable[[Any], Any], read: Read, chunk: Any) -> Parcel:
     return Parcel(prepare(read(chunk)))
 
 
-def _split(split: Callable[[Any], list[Any]], read: Callable[[Any], Any], chunk: Any) -> list[Any]:
+def _split(split: Callable[[Any], list[Any]], read: Read, chunk: Any) -> list[Any]:
     return split(read(chunk))
 
 
@@ -151,10 +170,14 @@ def _join(join: Callable[..., Any], *pieces: Any) -> Parcel:
     return Parcel(join(*pieces))
 
 
-def _update(
-    read: Callable[[Any], Any], own: bytes, message: bytes, last: Parcel, *chunk: Any
-) -> Parcel:
-    """The next store, which holds the answer too."""
+def _update(read: Read, own: bytes, message: bytes, last: Parcel, *chunk: Any) -> Parcel:
+    """The next store. It also holds the answer, paired with the seconds spent compiling."""
+    with running_clock() as clock:
+        store = _called(read, own, message, last, *chunk)
+    return Parcel(store | {_ANSWER: (store[_ANSWER], clock.left_out)})
+
+
+def _called(read: Read, own: bytes, message: bytes, last: Parcel, *chunk: Any) -> dict[int, Any]:
     (calls, freed), store, passing = pickle.loads(message), dict(last.value), pickle.loads(own)
     if chunk:
         passing[_CHUNK] = read(*chunk)
@@ -168,7 +191,7 @@ def _update(
         store[key] = function(*(known[arg.key] if type(arg) is _Ref else arg for arg in args))
         del known
         store = {k: value for k, value in store.items() if k not in freed or uses.get(k, -1) > i}
-    return Parcel(store)
+    return store
 
 
 def _answer(*args: Any) -> Any:

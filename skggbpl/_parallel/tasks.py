@@ -3,13 +3,11 @@
 import functools
 import pickle
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import dask
 import dask.core
-from dask.base import get_scheduler
+from dask.blockwise import fuse_roots, optimize_blockwise
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 
@@ -45,11 +43,11 @@ class Tasks(NamedTuple):
     @classmethod
     def of_array(cls, X: Any) -> "Tasks":
         """The chunks that have rows."""
-        # Fusing single tasks would drop the user's annotations, such as retries.
-        with dask.config.set({"optimization.fuse.active": False}):
-            graph = X.__dask_optimize__(X.__dask_graph__(), X.__dask_keys__())
-        keys = zip(dask.core.flatten(X.__dask_keys__()), X.chunks[0], strict=True)
-        return cls(graph, [key for key, size in keys if size])
+        pairs = zip(dask.core.flatten(X.__dask_keys__()), X.chunks[0], strict=True)
+        keys = [key for key, size in pairs if size]
+        # Dask would go on to fuse single tasks, which drops annotations such as retries.
+        graph = fuse_roots(optimize_blockwise(X.__dask_graph__(), keys), keys)
+        return cls(graph.cull(set(keys)), keys)
 
     @classmethod
     def new(
@@ -116,17 +114,3 @@ class Runner:
     def another(self) -> "Runner":
         """For other chunks, on the same scheduler."""
         return self
-
-
-@contextmanager
-def runner_for(X: Any) -> Iterator[Runner]:
-    """On the scheduler that `X.compute()` would use."""
-    get = get_scheduler(collections=[X])
-    client = getattr(get, "__self__", None)
-    if not hasattr(client, "who_has"):
-        yield Runner(get)
-        return
-    from skggbpl._parallel.cluster import ClusterRunner, seceded
-
-    with seceded():
-        yield ClusterRunner(client)

@@ -47,6 +47,7 @@ class State(NamedTuple):
     blocks: Blocks
     objective: float
     restarted: bool
+    discarded_rise: float = 0.0  # of a step that was not taken; only rounding may cause one
 
 
 States: TypeAlias = Generator[State, None, None]
@@ -97,7 +98,8 @@ def iterate(
                 "proximal step is wrong. Raise the metric's constant, or leave it None "
                 "to find it by backtracking, and check the gradient."
             )
-        if moving := value <= objective:
+        rise = max(value - objective, 0.0)
+        if moving := not rise:
             blocks, objective = new, value
         new = origin = blocks
-        yield State(blocks, objective, restarted)
+        yield State(blocks, objective, restarted, rise)

@@ -144,12 +144,18 @@ class Budget:
     # What a public metric asks of a term.
 
     def value(self, x: Array) -> float:
-        return 0.0 if x.min() >= 0 and self.holds(np.ascontiguousarray(x)) else math.inf
+        x = self._checked(x)
+        return 0.0 if x.min() >= 0 and self.holds(x) else math.inf
 
     def prox(self, point: Array, weights: Array) -> Array:
-        point = np.maximum(point, 0, order="C")
-        kept, _ = self.cut(np.square(point, dtype=float) * weights)
+        point = np.maximum(self._checked(point), 0)
+        kept, _ = self.cut(self._checked(np.square(point, dtype=float) * weights))
         return point * (local(kept) > 0)
+
+    def _checked(self, x: Array) -> Array:
+        if np.shape(x) != self.shape:
+            raise ValueError(f"This term takes a block of shape {self.shape}; got {np.shape(x)}.")
+        return np.ascontiguousarray(x)
 
     _project = staticmethod(project_nonnegative)  # the estimators require `is_void`
 

@@ -8,8 +8,8 @@ from skggbpl._factorisation.settings import Given, Settings
 from skggbpl._factorisation.starts import draws, revival, svd, warmup
 from skggbpl._factorisation.starts.extremes import extremes
 from skggbpl._factorisation.starts.race import race
+from skggbpl._parallel.clock import Clock
 from skggbpl._parallel.shards import apply, local
-from skggbpl._solver.clock import Clock
 from skggbpl._typing import Array, Factors
 
 # Up to this rank, two starts race. The mean that NNDSVD begins from matters at a low rank,

@@ -155,7 +155,7 @@ class Path:
             states = descent(problem, blocks, settings.gamma, Schedule(settings.stopping.tol))
             for state in itertools.islice(states, 1, 2 * _MOST_PAIRS, 2):
                 last, error, blocks = error, problem.relative_error_at(state), state.blocks
-                if not 0 < error - allowed < _HORIZON * (last - error):
+                if not 0 < error - allowed < _HORIZON * (last - error) or self._time_spent() > 0.75:
                     break
         return Point(budgets, blocks, error)
 

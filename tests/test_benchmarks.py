@@ -9,14 +9,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.io import savemat
 
-from examples.benchmarks import baselines, datasets, protocol, sources
+from examples.benchmarks import baselines, datasets, protocol, rivals, sources
 from skggbpl._data.local import local_data
 from skggbpl._factorisation.budgets.budget import Budget
 from skggbpl._factorisation.losses.frobenius import Frobenius
 from skggbpl._factorisation.problem import CPProblem
 
 from . import paper
-from .helpers import assert_feasible
+from .helpers import assert_feasible, noisy
 
 
 def test_the_papers_four_data_sets_are_read(tmp_path):
@@ -99,3 +99,10 @@ def test_the_protocol_resumes(tmp_path):
     assert [path.read_bytes() for path in kept] == contents
     table = (tmp_path / "protocol-sparse-digits-8.csv").read_text(encoding="utf-8")
     assert [line.split(",")[0] for line in table.splitlines()[1:]] == protocol.METHODS
+
+
+def test_a_rival_that_stops_at_once_is_refused():
+    X = noisy((40, 24))
+    with pytest.raises(RuntimeError, match="no fair rival"):
+        rivals.run(rivals.nmf(4, 0, tol=0.5), X)
+    assert not rivals.run(rivals.nmf(4, 0), X).cut_short

@@ -1,15 +1,15 @@
 """Tables for budgets that bind: the time, the fit, and the components that are found."""
 
+import functools
 import statistics
 
 import numpy as np
-from sklearn.decomposition import NMF
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import StratifiedKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from . import common, datasets
+from . import common, datasets, rivals
 from .common import ours, timed
 from .measures import degrees
 from .tables import PAPERS, norm
@@ -17,21 +17,27 @@ from .tables import PAPERS, norm
 TOPICS = {"max_nonzeros": (5, 50), "sparsity_scope": ("item", "component")}
 
 
-def _seconds_and_error(model, X):
-    return timed(model.fit_transform, X)[0], model.reconstruction_err_ / norm(X)
+def _ours(X, rank, seed, **params):
+    model = ours(X, rank, seed, **params)
+    return timed(model.fit_transform, X)[0], model.relative_error_, model.stop_reason_ != "tol"
+
+
+def _scikit_learn(X, rank, seed):
+    run = rivals.run(rivals.nmf(rank, seed), X)
+    return run.seconds, run.model.reconstruction_err_ / norm(X), run.cut_short
 
 
 def _rows(bench, work, budgets, rival_name, rival, repeats=1):
     """A row for each budget, beside one rival."""
     X, rank, name = bench.load(work, ("digits", 8))
 
-    def trial(seed):
-        models = [rival(X, rank, seed), *(ours(X, rank, seed, **p) for p in budgets.values())]
-        runs = [[_seconds_and_error(model, X) for model in models] for _ in range(repeats)]
-        return np.median(runs, axis=0).ravel()
+    def once(seed):
+        return [rival(X, rank, seed), *(_ours(X, rank, seed, **p) for p in budgets.values())]
 
-    (their_seconds, their_error), *mine = np.reshape(bench.medians(trial), (-1, 2))
-    for label, (seconds, error) in zip(budgets, mine, strict=True):
+    figures = bench.medians(lambda seed: np.median([once(seed) for _ in range(repeats)], 0).ravel())
+    (their_seconds, their_error, cut_short), *mine = np.reshape(figures, (-1, 3))
+    rival_name = rivals.named(rival_name, cut_short)
+    for label, (seconds, error, _) in zip(budgets, mine, strict=True):
         yield [
             f"{name}, {label}",
             f"{seconds:.3g} s, error {error:.4f}",
@@ -48,12 +54,7 @@ def _peak(name, rank, folder):
 
 
 def budget_speed(bench):
-    def plain(X, rank, seed):
-        return NMF(rank, random_state=seed)
-
-    def free(X, rank, seed):
-        return ours(X, rank, seed, sparsity=None)
-
+    plain, free = _scikit_learn, functools.partial(_ours, sparsity=None)
     shares = {f"{s:.0%} nonzero": {"sparsity": s} for s in (0.3, 0.1)}
     topics = {"5 topics a document, 50 words a topic": TOPICS}
     yield from _rows(bench, ("COIL20", 300), shares, "scikit-learn", plain)
@@ -106,7 +107,7 @@ def basin(bench):
     for scene in bench.pick(["Samson", "Jasper"], []):
         X, spectra = datasets.scene(scene, bench.data)
         rank = len(spectra)
-        plain = degrees(NMF(rank, random_state=0).fit(X).components_, spectra)
+        plain = degrees(rivals.run(rivals.nmf(rank, 0), X).model.components_, spectra)
         for sparsity in (0.7, 0.6, 0.5, 0.4):
 
             def trial(seed, X=X, spectra=spectra, sparsity=(sparsity, None)):

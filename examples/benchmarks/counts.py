@@ -1,11 +1,12 @@
 """Tables for the Kullback-Leibler loss."""
 
+import functools
 import tracemalloc
+from typing import NamedTuple
 
 import numpy as np
-from sklearn.decomposition import NMF
 
-from . import common, datasets
+from . import common, datasets, rivals
 from .common import iteration_seconds, ours, timed
 from .measures import agreement, coherence
 from .tables import race, seconds_to_reach
@@ -15,50 +16,70 @@ FREE = {**KL, "sparsity": None}
 TOPICS = {**KL, "max_nonzeros": (3, 50), "sparsity_scope": ("item", "component")}
 
 
-def scikit_learn(X, rank, seed=0):
-    """Its default Kullback-Leibler fit: seconds, divergence, codes and components."""
-    model = NMF(rank, solver="mu", random_state=seed, **KL)
+class Fit(NamedTuple):
+    seconds: float
+    divergence: float
+    codes: np.ndarray
+    components: np.ndarray
+    cut_short: bool
+
+
+@functools.cache
+def fitted(method, name, folder, rank, seed):
+    """Tables that give the same fit share one run of it, and so agree."""
+    return method(datasets.load(name, folder), rank, seed)
+
+
+def _ours(X, rank, seed, params):
+    model = ours(X, rank, seed, **params)
     seconds, codes = timed(model.fit_transform, X)
-    return seconds, model.reconstruction_err_**2 / 2, codes, model.components_
+    return Fit(seconds, model.objective_, codes, model.components_, model.stop_reason_ != "tol")
 
 
-def cp_apr(X, rank, seed=0, n_iter=15):
-    """The same for pyttb's Poisson decomposition."""
+free = functools.partial(_ours, params=FREE)
+budgeted = functools.partial(_ours, params=TOPICS)
+
+
+def scikit_learn(X, rank, seed):
+    """The multiplicative update cannot move a zero, so its manual advises "nndsvda"."""
+    run = rivals.run(rivals.nmf(rank, seed, solver="mu", init="nndsvda", **KL), X)
+    divergence = run.model.reconstruction_err_**2 / 2
+    return Fit(run.seconds, divergence, run.codes, run.model.components_, run.cut_short)
+
+
+def cp_apr(X, rank, seed, n_iter=15):
+    """pyttb's Poisson decomposition. Its default of 1000 iterations would take most of an hour."""
     import pyttb
 
     rng = np.random.default_rng(seed)
     start = pyttb.ktensor([rng.random((n, rank)) for n in X.shape])
     tensor = pyttb.sptensor(np.transpose(X.coords).astype(int), X.data[:, None], X.shape)
     options = {"maxiters": n_iter, "init": start, "printitn": 0}
-    seconds, (model, *_) = timed(pyttb.cp_apr, tensor, rank, **options)
+    seconds, (model, _, log) = timed(pyttb.cp_apr, tensor, rank, **options)
     factors = [model.factor_matrices[0] * model.weights, *model.factor_matrices[1:]]
     rates = np.prod([f[i] for f, i in zip(factors, X.coords, strict=True)], axis=0).sum(axis=1)
     sums = np.array([f.sum(axis=0) for f in factors])
     divergence = X.data @ np.log(X.data / rates) - X.data.sum() + sums.prod(axis=0).sum()
-    return seconds, divergence, factors[0], sums[1:].prod(axis=0)[:, None]
+    cut_short = len(log["kktViolations"]) >= n_iter
+    return Fit(seconds, divergence, factors[0], sums[1:].prod(axis=0)[:, None], cut_short)
 
 
 def _beside(bench, work, quick, peer, fit_peer):
-    X, rank, name = bench.load(work, quick)
-    labels = datasets.classes(bench.pick(work, quick)[0], bench.data)
+    (X, rank, name), source = bench.load(work, quick), bench.pick(work, quick)[0]
+    labels = datasets.classes(source, bench.data)
 
     def trial(seed):
-        theirs, goal, *factors = fit_peer(X, rank, seed)
-        soon, _ = seconds_to_reach(goal, X, rank, seed, 60, "objective", **FREE)
-        model = ours(X, rank, seed, **FREE)
-        whole, codes = timed(model.fit_transform, X)
-        scores = agreement(labels, codes, model.components_), agreement(labels, *factors)
-        return soon, whole, theirs, model.objective_, goal, *scores
+        mine, theirs = (fitted(each, source, bench.data, rank, seed) for each in (free, fit_peer))
+        yield theirs.cut_short
+        yield seconds_to_reach(theirs.divergence, X, rank, seed, 60, "objective", **FREE)[0]
+        for fit in (mine, theirs):
+            yield from (fit.seconds, fit.divergence, agreement(labels, fit.codes, fit.components))
 
-    soon, whole, theirs, divergence, goal, score, their_score = bench.medians(trial)
-    yield race(f"{name}: reach the peer's divergence", soon, theirs, peer)
-    yield race(f"{name}: the whole fit", whole, theirs, peer)
-    yield [
-        f"{name}: its divergence and NMI",
-        f"{divergence:,.0f}; {score:.2f}",
-        f"{peer}: {goal:,.0f}; {their_score:.2f}",
-        f"{divergence / goal - 1:+.2%}",
-    ]
+    cut_short, soon, *figures = bench.medians(lambda seed: list(trial(seed)))
+    mine, theirs, peer = figures[:3], figures[3:], rivals.named(peer, cut_short)
+    qualities = [f"divergence {each[1]:,.0f}, NMI {each[2]:.2f}" for each in (mine, theirs)]
+    yield race(f"{name}: the whole fit", mine[0], theirs[0], peer, qualities)
+    yield race(f"{name}: reach the peer's divergence", soon, theirs[0], peer)
 
 
 def counts(bench):
@@ -68,37 +89,32 @@ def counts(bench):
     X, rank, name = bench.load(("breast119", 8), ("made-up 21 x 96", 5))
 
     def trial(seed):
-        model = ours(X, rank, seed, **FREE)
-        return timed(model.fit, X)[0], model.objective_, *scikit_learn(X, rank, seed)[:2]
+        return *free(X, rank, seed)[:2], *scikit_learn(X, rank, seed)[:2]
 
     seconds, divergence, theirs, goal = bench.medians(trial)
-    yield [
-        f"{name}: the whole fit, and its divergence",
-        f"{seconds:.2g} s; {divergence:,.0f}",
-        f"scikit-learn: {theirs:.2g} s; {goal:,.0f}",
-        f"{divergence / goal - 1:+.2%}",
-    ]
+    qualities = [f"divergence {each:,.0f}" for each in (divergence, goal)]
+    yield race(f"{name}: the whole fit", seconds, theirs, "scikit-learn", qualities)
 
 
 def topics(bench):
-    X, rank, name = bench.load(("newsgroups, 5000 words", 20), ("sparse digits", 4))
+    source, rank = work = bench.pick(("newsgroups, 5000 words", 20), ("sparse digits", 4))
+    (X, _, name), labels = bench.load(work, work), datasets.classes(source, bench.data)
 
     def trial(seed):
-        for model in ours(X, rank + 1, seed, **TOPICS), ours(X, rank, seed, **FREE):
-            yield timed(model.fit_transform, X)[0]
-            yield model.objective_
-            yield coherence(model.components_[-rank:], X)
+        for method, background in [(budgeted, 1), (free, 0)]:
+            fit = fitted(method, source, bench.data, rank + background, seed)
+            yield from (fit.seconds, fit.divergence, *topic_scores(fit, rank, X, labels))
 
-    figures = np.reshape(bench.medians(lambda seed: list(trial(seed))), (2, 3)).T
+    mine, theirs = np.reshape(bench.medians(lambda seed: list(trial(seed))), (2, -1))
     name += " and a background, 50 words a topic, 3 topics a document"
-    forms = {"seconds": ".2f", "divergence": ",.0f", "coherence (NPMI)": ".3f"}
-    for (measure, form), (mine, free) in zip(forms.items(), figures, strict=True):
-        yield [
-            f"{name}: {measure}",
-            f"{mine:{form}}",
-            f"no budget: {free:{form}}",
-            f"{mine / free:.2f}x",
-        ]
+    form = "divergence {:,.0f}, coherence {:.2f}, NMI {:.2f}"
+    yield race(name, mine[0], theirs[0], "no budget", [form.format(*f[1:]) for f in (mine, theirs)])
+
+
+def topic_scores(fit, rank, X, labels):
+    """The coherence and the NMI of the last `rank` components, which leaves a background out."""
+    topics = fit.components[-rank:]
+    return coherence(topics, X), agreement(labels, fit.codes[:, -rank:], topics)
 
 
 def counts_scaling(bench):

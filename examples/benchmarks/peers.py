@@ -16,13 +16,12 @@ from pathlib import Path
 
 import numpy as np
 import tensorly
-from sklearn.decomposition import NMF
 from tensorly.decomposition import non_negative_parafac_hals
 from threadpoolctl import threadpool_limits
 
 from tests import paper
 
-from . import common, datasets
+from . import common, datasets, rivals
 from .batches import batches
 from .budgets import auto, basin, binding, budget_speed
 from .common import iteration_seconds, ours, timed
@@ -30,7 +29,7 @@ from .compiled import compiled
 from .counts import counts, counts_scaling, topics
 from .fields import fields
 from .ratings import ratings
-from .tables import PAPERS, Bench, curve, norm, race, seconds_to_reach
+from .tables import PAPERS, Bench, as_errors, curve, error_of_codes, norm, race, seconds_to_reach
 
 
 def literal(bench):
@@ -70,24 +69,22 @@ def text(bench):
     curves = {}
 
     def trial(seed):
-        model, peer = ours(X, rank, seed), NMF(rank, random_state=seed)
-        fits = [timed(m.fit_transform, X)[0] for m in (model, peer)]
-        transforms = [timed(m.transform, X)[0] for m in (model, peer)]
-        errors = model.relative_error_, peer.reconstruction_err_ / norm(X)
-        curves["skggbpl"], curves["scikit-learn"] = (curve(model), ([fits[1]], [errors[1]]))
-        return *fits, *transforms, *errors
+        model, peer = ours(X, rank, seed), rivals.run(rivals.nmf(rank, seed), X)
+        fits = [timed(model.fit_transform, X)[0], peer.seconds]
+        fits += [model.relative_error_, peer.model.reconstruction_err_ / norm(X)]
+        (mine, W), (theirs, V) = (timed(m.transform, X) for m in (model, peer.model))
+        errors = (
+            error_of_codes(X, W, model.components_),
+            error_of_codes(X, V, peer.model.components_),
+        )
+        curves["skggbpl"], curves["scikit-learn"] = curve(model), ([fits[1]], [fits[3]])
+        return peer.cut_short, *fits, mine, theirs, *errors
 
-    figures = bench.medians(trial)
+    cut_short, *figures = bench.medians(trial)
     bench.plot("text", name, curves)
-    yield race(f"{name}, all defaults: fit", *figures[:2], "scikit-learn")
-    mine, theirs = figures[4:]
-    yield [
-        f"{name}, all defaults: relative error",
-        f"{mine:.4f}",
-        f"scikit-learn: {theirs:.4f}",
-        f"{mine / theirs - 1:+.2%}",
-    ]
-    yield race(f"{name}: transform", *figures[2:4], "scikit-learn")
+    peer = rivals.named("scikit-learn", cut_short)
+    yield race(f"{name}: fit", *figures[:2], peer, as_errors(*figures[2:4]))
+    yield race(f"{name}: transform", *figures[4:6], "scikit-learn", as_errors(*figures[6:]))
 
 
 def unlimited(bench, key, X, rank, name, peer, fit_peer, lengths):
@@ -103,15 +100,16 @@ def unlimited(bench, key, X, rank, name, peer, fit_peer, lengths):
     mine, theirs, error = bench.medians(trial)
     curves[peer] = np.transpose([*(fit_peer(n, 0) for n in lengths[:-1]), curves[peer]])
     bench.plot(key, f"{name}, no budget", curves)
-    yield race(f"{name}, no budget: reach the peer's {error:.4f}", mine, theirs, peer)
+    goal = f"the {error:.4f} that the peer has after {lengths[-1]} iterations"
+    yield race(f"{name}, no budget: reach {goal}", mine, theirs, peer)
 
 
 def images(bench):
     X, rank, name = bench.load(("COIL20", 100), ("digits", 8))
 
     def fit_peer(n_iter, seed):
-        seconds, model = timed(NMF(rank, max_iter=n_iter, random_state=seed).fit, X)
-        return seconds, model.reconstruction_err_ / norm(X)
+        run = rivals.run(rivals.nmf(rank, seed, max_iter=n_iter), X)
+        return run.seconds, run.model.reconstruction_err_ / norm(X)
 
     yield from unlimited(bench, "images", X, rank, name, "scikit-learn", fit_peer, [5, 15, 50, 200])
 
@@ -135,8 +133,9 @@ def large_dense(bench):
     single, rows = X.astype(np.float32), X.reshape(len(X), -1)
     left, right = np.ones((rank, len(rows))), np.ones((rank, rows.shape[1]))
 
-    def fit_seconds(X, seed):
-        return timed(ours(X, rank, seed).fit_transform, X)[0]
+    def fit(X, seed):
+        model = ours(X, rank, seed)
+        return timed(model.fit_transform, X)[0], model.relative_error_
 
     def trial(seed):
         passes = statistics.median(
@@ -145,13 +144,14 @@ def large_dense(bench):
         figures = (
             iteration_seconds(X, rank, seed=seed),
             passes,
-            fit_seconds(X, seed),
-            fit_seconds(single, seed),
+            *fit(X, seed),
+            *fit(single, seed),
         )
         with threadpool_limits(1):
-            return *figures, fit_seconds(X, seed)
+            return *figures, *fit(X, seed)
 
-    iteration, passes, double, halved, alone = bench.medians(trial)
+    iteration, passes, *fits = bench.medians(trial)
+    (double, halved, alone), errors = fits[::2], as_errors(*fits[1::2])
     tracemalloc.start()
     ours(X, rank, max_iter=3).fit_transform(X)
     extra = tracemalloc.get_traced_memory()[1]
@@ -168,8 +168,9 @@ def large_dense(bench):
         f"X: {X.nbytes / 1e6:.0f} MB",
         f"{extra / X.nbytes:.2f}x",
     ]
-    yield race(f"{name}: the default fit in float32", halved, double, "float64")
-    yield race(f"{name}: the default fit on {os.cpu_count()} threads", double, alone, "one thread")
+    yield race(f"{name}: the default fit in float32", halved, double, "float64", errors[1::-1])
+    name += f": the default fit on {os.cpu_count()} threads"
+    yield race(name, double, alone, "one thread", errors[::2])
 
 
 def _sparse_fit(shape, n_nonzero, rank):
@@ -216,7 +217,7 @@ def sparse_tensor(bench):
         lambda _: (*run(_sparse_fit, *size), run(_pyttb_iteration, *size))
     )
     name = f"made-up {common.by(size[0])} with {size[1]:,} nonzeros, rank {size[2]}"
-    yield race(f"{name}: one iteration", mine, theirs, "pyttb cp_als")
+    yield race(f"{name}: one iteration", mine, theirs, "pyttb cp_als, with no constraints")
     yield [f"{name}: peak of the process", f"{memory:.2f} GB", "", ""]
 
 
@@ -257,24 +258,24 @@ import time; began = time.perf_counter()
 from sklearn.datasets import load_digits
 X = load_digits().data[:200]; imported = time.perf_counter()
 from skggbpl import SparseNMF
-SparseNMF().fit(X)
+SparseNMF(beta_loss={}).fit(X)
 print(time.perf_counter() - imported, imported - began)"""
 
-    def trial(_):
+    def trial(loss):
         with tempfile.TemporaryDirectory() as cache:
             env = os.environ | bench.pick({"NUMBA_CACHE_DIR": cache}, {})
-            outputs = [subprocess.check_output([sys.executable, "-c", code], env=env) for _ in "12"]
+            command = [sys.executable, "-c", code.format(loss)]
+            outputs = [subprocess.check_output(command, env=env) for _ in range(2)]
         return [float(word) for output in outputs for word in output.split()]
 
-    first, _, later, theirs = bench.medians(trial)
-    yield [
-        "Importing skggbpl and a tiny default fit: the first time, compiling",
-        f"{first:.1f} s",
-        "",
-        "",
-    ]
-    before = f"importing scikit-learn, beforehand: {theirs:.1f} s"
-    yield ["The same in a later process", f"{later:.1f} s", before, ""]
+    for name, loss in bench.pick([("default", 2), ("Kullback-Leibler", 1)], [("default", 2)]):
+        first, _, later, theirs = bench.medians(lambda _, loss=loss: trial(loss))
+        yield [
+            f"Importing skggbpl and a tiny {name} fit",
+            f"{first:.1f} s the first time, compiling; {later:.1f} s in a later process",
+            f"importing scikit-learn, beforehand: {theirs:.1f} s",
+            "",
+        ]
 
 
 TABLES = {

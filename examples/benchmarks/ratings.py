@@ -1,4 +1,4 @@
-"""The table for data that is mostly missing."""
+"""Data that is mostly missing: MovieLens beside Surprise, and the table for a large set."""
 
 import importlib.util
 
@@ -12,6 +12,12 @@ from .common import ours, timed
 
 RATINGS = {"missing_values": 0, "sparsity": None}
 GRID = {"n_components": [2, 5, 10, 20], "alpha": [0.3, 1, 3, 8]}
+SURPRISE_GRID = {
+    "n_factors": [20, 100],
+    "n_epochs": [20, 50],
+    "lr_all": [0.005, 0.01],
+    "reg_all": [0.02, 0.1],
+}
 
 
 def split(X, seed):
@@ -33,23 +39,29 @@ def _rmse(predicted, train, test):
     return np.sqrt(np.mean((predicted - test.data) ** 2))
 
 
-def rmse(model, train, test):
-    return _rmse(model.inverse_transform_at(model.transform(train), test.coords), train, test)
+def tuned(train, test, seed):
+    """The seconds of the search and the last fit; and the error."""
+    model = SparseNMF(random_state=seed, **RATINGS)
+    seconds, search = timed(HeldOutSearch(model, GRID, n_jobs=-1, random_state=seed).fit, train)
+    predicted = search.inverse_transform_at(search.transform(train), test.coords)
+    return seconds, _rmse(predicted, train, test)
 
 
-def surprise(train, test, seed):
-    """The seconds and the error of its default SVD; NaN where it is not installed."""
+def tuned_surprise(train, test, seed):
+    """The same for its SVD, with as many candidates and splits; NaN where it is not installed."""
     if not importlib.util.find_spec("surprise"):
         return np.nan, np.nan
     import pandas as pd
     from surprise import SVD, Dataset, Reader
+    from surprise.model_selection import GridSearchCV, KFold
 
     table = pd.DataFrame({"user": train.row, "item": train.col, "rating": train.data})
     data = Dataset.load_from_df(table, Reader(rating_scale=(1, train.data.max())))
-    seconds, model = timed(SVD(random_state=seed).fit, data.build_full_trainset())
-    return seconds, _rmse(
-        [model.predict(*cell).est for cell in zip(*test.coords, strict=True)], train, test
-    )
+    grid, folds = {**SURPRISE_GRID, "random_state": [seed]}, KFold(3, random_state=seed)
+    search = GridSearchCV(SVD, grid, ["rmse"], folds, refit=True, n_jobs=-1)
+    seconds, _ = timed(search.fit, data)
+    predicted = [search.predict(*cell).est for cell in zip(*test.coords, strict=True)]
+    return seconds, _rmse(predicted, train, test)
 
 
 def _large_fit(shape, count, rank):
@@ -57,32 +69,16 @@ def _large_fit(shape, count, rank):
     X = datasets.made_up_ratings(shape, count)
     model = ours(X, rank, alpha=10, **RATINGS)
     seconds, _ = timed(model.fit_transform, X)
-    return X.nnz, seconds, model.n_iter_, model.stop_reason_, common.peak_gigabytes()
+    return X.nnz, seconds, model.relative_error_, model.stop_reason_, common.peak_gigabytes()
 
 
 def ratings(bench):
-    X, _, _ = bench.load(("MovieLens 100k", 10), ("sparse digits", 4))
-    grid = bench.pick(GRID, {"n_components": [2]})
-
-    def trial(seed):
-        train, test = split(X, seed)
-        search = HeldOutSearch(SparseNMF(random_state=seed, **RATINGS), grid, random_state=seed)
-        seconds, _ = timed(search.fit, train)
-        return seconds, rmse(search.best_estimator_, train, test), *surprise(train, test, seed)
-
-    seconds, error, theirs, their_error = bench.medians(trial)
-    yield [
-        "MovieLens 100k, a fifth held out: RMSE once HeldOutSearch has chosen the rank and alpha",
-        f"{error:.3f}; the search takes {seconds:.2g} s",
-        f"Surprise's default SVD: {their_error:.3f}; {theirs:.2g} s",
-        f"{error / their_error - 1:+.1%}",
-    ]
     shape, count, rank = bench.pick(((138_000, 27_000), 2 * 10**7, 20), ((300, 200), 5000, 3))
     run = bench.pick(common.in_new_process, lambda function, *args: function(*args))
-    count, seconds, n_iter, reason, peak = run(_large_fit, shape, count, rank)
+    count, seconds, error, reason, peak = run(_large_fit, shape, count, rank)
     yield [
         f"made-up {common.by(shape)} with {count:,} ratings, rank {rank}, alpha=10: one fit",
-        f"{seconds:.0f} s; ends on {reason} after {n_iter} iterations; peak {peak:.2f} GB",
+        f"{seconds:.0f} s, error {error:.3f}; ends on {reason}; peak {peak:.2f} GB",
         "",
         "",
     ]

@@ -68,10 +68,22 @@ def seconds_to_reach(error, X, rank, seed, max_iter, measure="relative_error", *
     return math.inf, probe
 
 
-def race(work, ours_seconds, their_seconds, peer):
+def race(work, ours_seconds, their_seconds, peer, qualities=()):
+    """Unless both sides do the same work or reach the same error, give each one's quality."""
+    mine, theirs = [f", {quality}" for quality in qualities] or ["", ""]
+    ratio = their_seconds / ours_seconds
     return [
         work,
-        f"{ours_seconds:.3g} s",
-        f"{peer}: {their_seconds:.3g} s",
-        f"{their_seconds / ours_seconds:.3g}x faster",
+        f"{ours_seconds:.3g} s{mine}",
+        f"{peer}: {their_seconds:.3g} s{theirs}",
+        f"{ratio:.3g}x faster" if ratio >= 1 else f"{1 / ratio:.3g}x slower",
     ]
+
+
+def error_of_codes(X, W, H):
+    """Relative, and with no dense residual."""
+    return np.sqrt(1 + (np.vdot(W.T @ W, H @ H.T) - 2 * np.vdot(W, X @ H.T)) / norm(X) ** 2)
+
+
+def as_errors(*values):
+    return [f"error {value:.4f}" for value in values]

@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -20,10 +21,11 @@ from skggbpl._checks import check_flag, check_number, warn
 from skggbpl._data.cells import Cells
 from skggbpl._data.local import as_coo, as_dense, is_sparse
 from skggbpl._estimators.base import SparseFactorisation
-from skggbpl._estimators.containers import as_array, is_dask
 from skggbpl._estimators.diagnosis import DegenerateFitWarning
-from skggbpl._estimators.parameters import check_parameters, zeros_are_missing
-from skggbpl._factorisation.losses import LOSSES
+from skggbpl._estimators.parameters import check_family, check_parameters, zeros_are_missing
+from skggbpl._factorisation.losses.cellwise import of_cells
+from skggbpl._input.containers import is_dask
+from skggbpl._input.reading import Input
 from skggbpl._typing import Array
 
 # Of a huge sparse array's zeros, only about this many more than its nonzeros are hidden.
@@ -121,14 +123,13 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         -------
         self
         """
-        array = as_array(X)
+        data = Input.of(X)
         grid = list(ParameterGrid(self.param_grid))
-        candidates = self._check(array, grid)
-        by_position = self.estimator._by_position(X, **params)
-        array = as_coo(array) if is_sparse(array) else as_dense(array)
+        candidates = self._check(data.array, grid)
+        data = replace(data, array=(as_coo if is_sparse(data.array) else as_dense)(data.array))
         seeds = check_random_state(self.random_state).randint(2**31, size=self.n_splits)
         outcomes = Parallel(n_jobs=self.n_jobs)(
-            delayed(_evaluate)(clone(candidate), array, by_position, self.holdout, seed)
+            delayed(_evaluate)(clone(candidate), data, params, self.holdout, seed)
             for candidate in candidates
             for seed in seeds
         )
@@ -216,7 +217,7 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
                 "missing_values says which cells there are to score, so it cannot be searched. "
                 "Set it on the estimator."
             )
-        if len({each.loss for each in settings}) > 1:
+        if len({each.family for each in settings}) > 1:
             raise ValueError(
                 "Each candidate is scored by its own loss, so those with another beta_loss do "
                 "not compare. Run one search for each loss."
@@ -273,23 +274,25 @@ def _hide(X: Any, fraction: float, seed: int, zeros_too: bool) -> tuple[Any, Arr
 
 
 def _evaluate(
-    estimator: SparseFactorisation, X: Any, params: dict[str, Any], fraction: float, seed: int
+    estimator: SparseFactorisation, X: Input, params: dict[str, Any], fraction: float, seed: int
 ) -> tuple[float, float, float]:
     """The test score, the train score and the seconds of one fit."""
     zeros_too = not zeros_are_missing(estimator.missing_values)
-    X, cells, truth, weights = _hide(X, fraction, seed, zeros_too)
+    seen, cells, truth, weights = _hide(X.array, fraction, seed, zeros_too)
     began = time.perf_counter()
     with warnings.catch_warnings():
         # A grid is meant to reach too far; the score says so.
         warnings.simplefilter("ignore", DegenerateFitWarning)
-        codes = estimator.set_output(transform="default").fit_transform(X, **params)
+        codes = estimator.set_output(transform="default").fit_transform(
+            replace(X, array=seen), **params
+        )
     seconds = time.perf_counter() - began
     factors = [codes, *estimator._features]
     shape = tuple(map(len, factors))
     model = Cells.at(shape, np.unravel_index(cells, shape)).model(factors).astype(float)
-    loss = LOSSES[estimator._encoding["loss"]]
-    null = np.full_like(truth, loss.null_model(np.average(truth, weights=weights)))
-    misfit, null_misfit = (weights @ loss.of_cells(truth, each) for each in (model, null))
+    family = check_family(estimator.beta_loss)
+    null = 0.0 if family.is_quadratic else float(np.average(truth, weights=weights))
+    misfit, null_misfit = (weights @ of_cells(family, truth, each) for each in (model, null))
     test_score = 1 - misfit / (null_misfit or 1)
     return test_score, 1 - estimator.relative_error_**2, seconds
 

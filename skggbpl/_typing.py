@@ -10,7 +10,7 @@ from skggbpl._parallel.shards import Sharded
 Array: TypeAlias = NDArray[Any]
 
 # A matrix with a row for each index of a mode. That of the samples may be on other machines.
-Rows: TypeAlias = Array | Sharded[Array]
+Factor: TypeAlias = Array | Sharded[Array]
 
 # One (size of the mode, rank) matrix a mode, samples first.
-Factors: TypeAlias = Sequence[Rows]
+Factors: TypeAlias = Sequence[Factor]

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from skggbpl._factorisation import fit
-from skggbpl._factorisation.steps import coordinate
+from skggbpl._factorisation.steps import coordinate, linearised
 from skggbpl._solver.iteration import iterate
 
 from .helpers import DISCARDED_RISES, noisy
@@ -27,5 +26,5 @@ def record_discarded_rises(monkeypatch):
             yield state
 
     DISCARDED_RISES.clear()
-    for module in (fit, coordinate):
+    for module in (coordinate, linearised):
         monkeypatch.setattr(module, "iterate", recording)

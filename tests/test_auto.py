@@ -147,3 +147,12 @@ def test_the_display_marks_the_choice():
         display.plot(ax, factors=[2])
     with pytest.raises(ValueError, match="Set sparsity='auto'"):
         SparsityPathDisplay.from_estimator(model.set_params(sparsity=None).fit(DIGITS))
+
+
+@ignore_fit_warnings
+@pytest.mark.parametrize(("loss", "alpha"), [(2, 30), (2, 150), (2, 400), (1, 10)])
+@pytest.mark.parametrize("shape", [(64,), (8, 8)])
+def test_the_allowance_holds_under_a_ridge(shape, loss, alpha):
+    X = DIGITS.reshape(-1, *shape)
+    model = estimator_for(X, 8, sparsity="auto", alpha=alpha, beta_loss=loss).fit(X)
+    assert 1.01 < model.relative_error_ / model.sparsity_path_["relative_error"][0] < 1.051

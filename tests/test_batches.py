@@ -211,3 +211,29 @@ def test_a_strong_ridge_that_grows_with_the_stream_ends_near_a_fit(beta_loss, al
     for seen, batch in enumerate(np.array_split(X, 36), 1):
         model.set_params(alpha=alpha * seen / 36).partial_fit(batch)
     assert model.score(X) > estimator_for(X, 8, **params).fit(X).score(X) - 0.03
+
+
+@pytest.mark.parametrize("size", [1, 200])
+def test_a_batch_after_a_fit_leaves_each_component_its_price(loss, size):
+    X = load_digits().data[:600]
+    model = estimator_for(X, 8, sparsity=(0.3, None), sparsity_scope="component", **loss).fit(X)
+    used = np.count_nonzero(model.partial_fit(X[::-3][:size]).transform(X), axis=0)
+    assert_allclose(used, model.max_nonzeros_[0], rtol=0.05 if size == 1 else 0.25)
+
+
+@pytest.mark.parametrize("change", [{"max_nonzeros": (400, None)}, {"sparsity": (1 / 3, None)}])
+def test_a_changed_budget_counts_at_once(change):
+    X = counts((300, 24))
+    model = estimator_for(X, sparsity=(0.6, None)).fit(X).set_params(**change)
+    assert np.count_nonzero(model.partial_fit(X[:150]).transform(X)) < 420
+    model = feed(model, np.tile(X, (5, 1)), 150)
+    assert np.count_nonzero(model.transform(X)) == pytest.approx(400, rel=0.1)
+    assert model.max_nonzeros_[0] == 400
+
+
+@ignore_fit_warnings
+def test_a_count_that_is_small_beside_the_samples_stays():
+    X = np.random.default_rng(0).random((5000, 8))
+    model = estimator_for(X, 3, sparsity=None, max_nonzeros=(2, None), sparsity_scope="component")
+    assert model.fit(X).partial_fit(X[:2000]).max_nonzeros_[0] == 2
+    assert 0 < np.count_nonzero(model.transform(X)) < 60

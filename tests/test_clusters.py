@@ -30,7 +30,7 @@ from skggbpl._parallel.tasks import Parcel
 from .clusters import cluster
 from .helpers import counts, estimator_for, ignore_fit_warnings
 
-pytestmark = ignore_fit_warnings
+pytestmark = [ignore_fit_warnings, pytest.mark.slow]
 
 MATRIX = counts((40, 24))
 PARAMS = {"init": "uniform", "max_iter": 3, "tol": 0, "sparsity": (0.6, None)}

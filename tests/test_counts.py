@@ -14,7 +14,9 @@ from sklearn.decomposition import NMF
 from examples.benchmarks.measures import degrees
 from skggbpl import DegenerateFitWarning, DiagonalMetric, HeldOutSearch, SparseNMF
 from skggbpl._data.local import local_data
-from skggbpl._factorisation.losses import KullbackLeibler
+from skggbpl._factorisation.losses import loss_on
+from skggbpl._factorisation.losses.base import in_full
+from skggbpl._kernels.families import family_of
 
 from .helpers import (
     SCOPES,
@@ -83,23 +85,6 @@ def test_the_error_is_defined_as_in_scikit_learn():
     assert model.reconstruction_err_ == pytest.approx(peer.reconstruction_err_, rel=1e-6)
 
 
-@pytest.mark.parametrize("gamma", [1.0, 1.5])
-@pytest.mark.parametrize("alpha", [0, 3])
-def test_no_step_raises_a_row_from_any_point(X, alpha, gamma):
-    rng, loss = np.random.default_rng(0), KullbackLeibler(local_data(X, X.shape[1:], None))
-    for mode in list(range(X.ndim)) * 5:
-        factors = [rng.lognormal(0, 3, (n, 4)) * (rng.random((n, 4)) < 0.6) for n in X.shape]
-
-        def by_row(factor, factors=factors, mode=mode):
-            model = compose([*factors[:mode], factor, *factors[mode + 1 :]])
-            cells = np.moveaxis(kl_div(X, model + 1e-10 * X), mode, 0).reshape(len(factor), -1)
-            return cells.sum(axis=1) + alpha / 2 * np.sum(factor**2, axis=1)
-
-        new = loss.rows(factors, mode, alpha, 0, None).descend(factors[mode], gamma, False, True)
-        assert np.all(by_row(new) <= by_row(factors[mode]) * (1 + 1e-9))
-        assert by_row(new).sum() < by_row(factors[mode]).sum()
-
-
 @pytest.mark.parametrize(("rank", "n_features"), [(1, 5), (6, 30), (20, 70), (12, 4)])
 @pytest.mark.parametrize(("alpha", "hidden"), [(0, 0), (0.5, 0.3)])
 def test_a_code_is_scipys_minimiser(rank, n_features, alpha, hidden):
@@ -132,8 +117,8 @@ def test_a_budgeted_code_is_that_of_brute_force(limit, background):
 
 def test_worths_add_up_to_what_the_topics_explain():
     X, H = counts((20, 30)), np.random.default_rng(0).random((6, 30)) ** 3 + 0.01
-    rows = KullbackLeibler(local_data(X, (30,), None)).sample_rows([H.T.copy()], 0.0, 1)
-    worth = rows.appraise(rows.minimise(), 0, np.zeros(6))
+    rows = loss_on(local_data(X, (30,), None), family_of(1)).sample_rows([H.T.copy()], 0.0, 1)
+    worth = rows.appraise(rows.minimise(), in_full(0, np.zeros(6)))
     expected = [best_code(x, H[:1]).fun - best_code(x, H).fun for x in X]
     assert not worth[:, 0].any()
     assert_allclose(worth.sum(axis=1), expected, atol=0.01)

@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from skggbpl import DiagonalMetric
-from skggbpl._factorisation.budgets import selection
-from skggbpl._factorisation.budgets.budget import Budget
+from skggbpl._factorisation.constraints import counts, selection
 from skggbpl._parallel import hosts
 from skggbpl._parallel.clock import Clock
 from skggbpl._parallel.shards import PerShard, gather
@@ -65,6 +64,7 @@ def assert_same_fit(X, lazy, start=None, **params):
 @pytest.mark.parametrize(
     "X", [MATRIX, TENSOR, hide(MATRIX, 0.2)], ids=["matrix", "tensor", "missing"]
 )
+@pytest.mark.slow
 def test_the_papers_iteration_on_a_cluster(client, X):
     factors = [np.random.default_rng(0).random((n, 4)) for n in X.shape]
     start = {"factors": factors} if X.ndim > 2 else {"W": factors[0], "H": factors[1].T}
@@ -72,6 +72,7 @@ def test_the_papers_iteration_on_a_cluster(client, X):
     assert_same_fit(X, chunked(X), start, sparsity=0.4, **params)
 
 
+@pytest.mark.slow
 def test_the_default_start_and_solver_on_a_cluster(client):
     X = noisy((60, 40), rank=5)
     expected, model = (
@@ -81,6 +82,7 @@ def test_the_default_start_and_solver_on_a_cluster(client):
 
 
 @pytest.mark.parametrize(("value", "message"), [(-1, "Negative values"), (np.inf, "infinity")])
+@pytest.mark.slow
 def test_a_bad_value_in_one_chunk(client, value, message):
     X = MATRIX.copy()
     X[30, 3] = value
@@ -143,7 +145,7 @@ def test_results_are_lazy_and_the_model_stands_alone(X):
 def test_selection_across_shards_is_exact_and_small(limit, levels, scope, monkeypatch):
     rng = np.random.default_rng(0)
     scores = (1 + rng.integers(levels, size=(6000, 5))) * (rng.random((6000, 5)) < 0.6) / 3
-    budget, fetched = Budget(scope, limit, scores.shape), []
+    budget, fetched = counts.SCOPES[scope](scores.shape, limit), []
     largest = selection._largest
     chunks = Tasks.of_array(chunked(scores, 2000))
     host = hosts.DaskHost(Runner(dask.get), chunks, [np.copy] * 3, Clock())

@@ -24,7 +24,7 @@ BAD_PARAMETERS = {
     "max_nonzeros": [0, 0.5, "3", [1] * 5],
     "sparsity_scope": ["row", None, ["item"] * 5],
     "sparsity_tol": [-1, None, np.nan],
-    "beta_loss": ["itakura-saito", 0, 1.5, None, True],
+    "beta_loss": ["poisson", np.nan, np.inf, None, True],
     "background": ["yes", None, 1],
     "solver": ["als", None, ["palm"]],
     "metric": ["cosine", None, 3],

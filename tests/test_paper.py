@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from skggbpl import SparseNCP
-from skggbpl._factorisation import fit
+from skggbpl._factorisation.steps import linearised
 
 from . import paper
 from .helpers import hide, ignore_fit_warnings, noisy
@@ -28,14 +28,14 @@ SOLVERS = [
 @pytest.fixture
 def states(monkeypatch):
     """The solver's own iterates, which the estimators do not show."""
-    seen, iterate = [], fit.iterate
+    seen, iterate = [], linearised.iterate
 
     def recording(*args):
         for state in iterate(*args):
             seen.append(state)
             yield state
 
-    monkeypatch.setattr(fit, "iterate", recording)
+    monkeypatch.setattr(linearised, "iterate", recording)
     return seen
 
 

@@ -51,6 +51,7 @@ def test_fits_and_transforms_from_several_threads():
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 @pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
+@pytest.mark.slow
 def test_fits_in_workers(method):
     expected = fit_codes(0)
     with ProcessPoolExecutor(1, multiprocessing.get_context(method)) as pool:
@@ -143,6 +144,7 @@ def test_a_memory_limit_is_found_in_either_cgroup_version(tmp_path, groups, file
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
 @needs_callbacks
+@pytest.mark.slow
 def test_ctrl_c_ends_a_fit():
     code = """
 import os, signal, threading
@@ -170,6 +172,7 @@ def test_a_blas_that_was_built_with_no_threads_sets_no_limit(monkeypatch):
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="compiles for an older x86")
+@pytest.mark.slow
 def test_a_cpu_with_no_masks_gets_vector_code_and_the_same_fit(tmp_path):
     env = {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
     code = """
@@ -199,6 +202,7 @@ print(sorted({"dask", "matplotlib", "tensorly"} & set(sys.modules)))
     assert run_python(code).strip() == "[]"
 
 
+@pytest.mark.slow
 def test_the_kernels_give_the_same_fit_as_plain_python():
     code = """
 from scipy import sparse

@@ -1,13 +1,15 @@
 import numpy as np
 import pytest
+from sklearn.datasets import load_digits
 
+from skggbpl._factorisation.losses.newton import NewtonRows
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.steps.schedule import Schedule
 from skggbpl._parallel import clock
 from skggbpl._solver.driver import Stopping
 from skggbpl._solver.iteration import State
 
-from .helpers import estimator_for, ignore_fit_warnings
+from .helpers import SCOPES, estimator_for, ignore_fit_warnings
 
 
 def stops_at(objectives, floor=0.0):
@@ -66,8 +68,8 @@ def exchanges(gains, tol=1e-4):
     return np.flatnonzero(due).tolist()
 
 
-def test_exchanges_alternate_with_refits_while_they_pay_and_then_become_rare():
-    assert exchanges(lambda k: 0.01 if k < 5 else 1e-4) == [0, 2, 4, 6, 23]
+def test_exchanges_alternate_with_refits_while_they_pay():
+    assert exchanges(lambda k: 0.01 if k < 5 else 1e-4) == [0, 2, 4, 6]
     assert exchanges(lambda k: 0.01 if k < 5 else 1e-4, tol=1e-6) == list(range(0, 40, 2))
 
 
@@ -103,3 +105,17 @@ def test_t_max_is_used_up_and_overrun_by_one_iteration_at_most(X, ticks, t_max, 
 def test_later_starts_share_t_max(X, ticks):
     estimator_for(X, t_max=400, n_init=10**6).fit(X)
     assert 400 <= ticks[0] < 400 + 6 * X.ndim
+
+
+@ignore_fit_warnings
+@pytest.mark.parametrize("scope", SCOPES)
+def test_a_warm_start_solves_fewer_rows_than_a_cold_one(scope, monkeypatch):
+    X = load_digits().data[:300]
+    calls, each_row = [], NewtonRows._each_row
+    monkeypatch.setattr(
+        NewtonRows, "_each_row", lambda *a, **k: calls.append(0) or each_row(*a, **k)
+    )
+    model = estimator_for(X, 6, sparsity_scope=scope, beta_loss=1, warm_start=True)
+    before, cold = model.fit(X).objective_, len(calls)
+    assert model.fit(X).objective_ < 1.02 * before
+    assert len(calls) - cold < cold

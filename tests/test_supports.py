@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear, nnls
 
 from skggbpl._factorisation.losses import quadratic
-from skggbpl._factorisation.losses.base import Shortcuts
+from skggbpl._factorisation.losses.base import in_full
 from skggbpl._factorisation.losses.quadratic import QuadraticRows
 
 
@@ -42,14 +42,14 @@ def test_duplicate_and_empty_components_are_left_out():
 def test_prices_add_up_to_what_the_code_explains():
     X, H, rows = problems(8, 20)
     codes = rows.minimise()
-    worth = rows.appraise(codes, 0, np.zeros(8))
+    worth = rows.appraise(codes, in_full(0, np.zeros(8)))
     assert_allclose(worth.sum(axis=1), losses(X, 0 * codes, H) - losses(X, codes, H))
 
 
 def test_orthogonal_components_are_worth_their_own_gain():
     target, curvature = np.array([[3.0, 0.0, 1.0, 2.0]]), np.array([1.0, 1.0, 2.0, 4.0])
     rows = QuadraticRows(target, np.diag(curvature))
-    worth = rows.appraise(np.zeros((1, 4)), 4, np.array([1.0, 5.0, 0.1, 2.0]))
+    worth = rows.appraise(np.zeros((1, 4)), in_full(4, np.array([1.0, 5.0, 0.1, 2.0])))
     assert_allclose(worth, target**2 / (2 * curvature))
 
 
@@ -59,7 +59,7 @@ def test_search_comes_close_to_brute_force(charge, max_size):
     supports = [s for k in range(1, max_size + 1) for s in itertools.combinations(range(6), k)]
     best = [min(nnls(H[list(s)].T, x)[1] ** 2 / 2 + charge * len(s) for s in supports) for x in X]
 
-    codes = rows.search(np.zeros((30, 6)), np.full(6, charge), max_size)
+    codes = rows.search(np.zeros((30, 6)), np.full((30, 6), charge), max_size)
 
     sizes = np.count_nonzero(codes, axis=1)
     assert sizes.max() <= max_size
@@ -78,9 +78,9 @@ def test_least_squares_from_sweeps_and_shortlists_is_exact(monkeypatch):
 def test_shortcuts_leave_the_cut_as_it_was():
     _, _, rows = problems(40, 120)
     codes, free = rows.minimise(), np.zeros(40)
-    exact = rows.appraise(codes, 0, free)
+    exact = rows.appraise(codes, in_full(0, free))
     cutoff = np.quantile(exact[exact > 0], 0.3)
-    quick = rows.appraise(codes, 0, free, Shortcuts(0, free, 3 * cutoff, 0))
+    quick = rows.appraise(codes, in_full(0, free)._replace(ceiling=3 * cutoff))
     assert not np.allclose(quick, exact)
     assert np.mean((quick > 1.01 * cutoff) == (exact > 1.01 * cutoff)) > 0.995
 
@@ -88,7 +88,7 @@ def test_shortcuts_leave_the_cut_as_it_was():
 def test_newcomers_come_from_the_steepest_slopes_and_clear_their_floors():
     rows = QuadraticRows(np.array([[1.0, 5.0, 2.0, 4.0, 3.0, 0.5]]), np.eye(6))
     start, free = np.zeros((1, 6)), np.zeros(6)
-    shortlisted = rows.appraise(start, 4, free, Shortcuts(2, free, np.inf, 0))
+    shortlisted = rows.appraise(start, in_full(4, free)._replace(outsiders=2))
     assert np.flatnonzero(shortlisted).tolist() == [1, 3]
-    above_floor = rows.appraise(start, 4, free, Shortcuts(6, free + 4, np.inf, 0))
+    above_floor = rows.appraise(start, in_full(4, free)._replace(floors=free + 4))
     assert np.flatnonzero(above_floor).tolist() == [1, 3, 4]

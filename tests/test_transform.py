@@ -1,10 +1,14 @@
 """What `transform` promises under a budget that binds."""
 
+import itertools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import nnls
 from sklearn.datasets import load_digits
+
+from skggbpl import SparseNMF
 
 from .helpers import SCOPES, assert_feasible, estimator_for, ignore_fit_warnings, noisy, planted
 
@@ -105,3 +109,30 @@ def test_samples_of_mere_noise_take_no_entries_that_others_need():
     needed = np.count_nonzero(W) + np.count_nonzero(~W.any(axis=1))
     model = estimator_for(X, sparsity=None, max_nonzeros=(int(needed), None)).fit(X)
     assert model.objective_ < 1.01 * model.history_["objective"][-1]
+
+
+@pytest.mark.parametrize("loss", [1, 2])
+@pytest.mark.parametrize("scope", ["factor", "component"])
+def test_no_size_is_encoded_worse_than_a_smaller_one(loss, scope):
+    X = DIGITS[:400] * np.random.default_rng(0).lognormal(0, 1, (400, 1))
+    model = estimator_for(X, 8, sparsity=(0.3, None), sparsity_scope=scope, beta_loss=loss).fit(X)
+    scores = [model.score(scale * DIGITS[:100]) for scale in np.geomspace(1e-3, 3, 12)]
+    assert np.min(scores - np.maximum.accumulate(scores)) > -0.05
+
+
+@pytest.mark.parametrize("loss", [1, 2])
+def test_any_scale_is_encoded_or_refused(X, loss):
+    model = estimator_for(X, beta_loss=loss).fit(X)
+    assert model.score(1e90 * X) >= model.score(X)
+    assert model.score(1e-90 * X) == pytest.approx(model.score(1e-9 * X))
+    for method, scale in itertools.product([model.transform, model.score], [1e160, 1e-160]):
+        with pytest.raises(ValueError, match=r"X is too (large|small).*Rescale X"):
+            method(scale * X)
+
+
+def test_a_sample_within_its_limit_is_not_searched_for_its_neighbours_sake():
+    H = np.random.default_rng(0).random((8, 5)) ** 3  # more components than cells, so codes tie
+    X = np.random.default_rng(1).poisson(2, (200, 5))
+    model = SparseNMF(8, max_nonzeros=3, sparsity_scope="item", beta_loss=1)
+    codes = model.fit_transform(X, H=H, fixed_components="all")
+    assert_array_equal(np.vstack([model.transform(x[None]) for x in X]), codes)

@@ -20,7 +20,7 @@ def fit():
 
 def main():
     print("objective", fit().objective_)
-    for routine in (steps.sweep_dense, supports.solve, tableau.pivot, tableau.settle):
+    for routine in (steps.sweep_dense, supports.appraise, tableau.pivot, tableau.settle):
         # Leave out add_rows, which is written with vectors.
         text = re.sub(
             r"(?ms)^_?skggbpl_add_rows\w*:.*?(\.size|\.cfi_endproc|\Z)",

@@ -136,7 +136,7 @@ def abpl(problem, blocks, rng):
         points = [ahead(x, last, beta) for x, last in zip(blocks, previous, strict=True)]
         new = sweep(problem, points, GAMMA)
         accepted = (value := problem.objective(new)) < objective or (
-            not any(budget.value(y) for budget, y in zip(problem.budgets, points, strict=True))
+            not any(budget.value(y) for budget, y in zip(problem.constraints, points, strict=True))
             and problem.objective(points) <= objective
         )
         if not accepted:

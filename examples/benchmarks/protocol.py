@@ -6,18 +6,17 @@ In full that is 20 runs of 30 or 40 seconds for each method, rank and data set: 
 37 hours with the stand-ins. Each run is stored as it ends, so the same command resumes.
 """
 
-import functools
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from skggbpl._estimators.containers import Reader
 from skggbpl._estimators.parameters import check_parameters
-from skggbpl._factorisation.fit import first_iterates, states_from
-from skggbpl._factorisation.losses.frobenius import Frobenius
 from skggbpl._factorisation.problem import CPProblem
+from skggbpl._factorisation.search.base import Search
+from skggbpl._factorisation.search.plan import stages
+from skggbpl._input.reading import Reader
 from skggbpl._parallel.clock import running_clock
 from skggbpl._parallel.threads import team
 
@@ -82,17 +81,16 @@ class Experiment:
         first = start(self.X.shape, self.rank, rng)
         with (
             team(),
-            Reader(Frobenius).loss(self.X, self.X.shape[1:]) as loss,
+            Reader(settings.family, self.X.shape[1:]).loss(self.X) as loss,
             running_clock() as clock,
         ):
-            problem = CPProblem(loss, settings.budgets, settings.alphas)
+            problem = CPProblem(loss, settings.constraints, settings.alphas)
             if method in BASELINES:
                 states = BASELINES[method](problem, first, rng)
-            else:  # the default includes its own start
-                own = functools.partial(first_iterates, problem, settings, None, rng, clock)
-                states = states_from(
-                    problem, settings, own if method == "default" else lambda: [first], rng
-                )
+            elif method == "default":  # which includes its own start
+                states = Search(problem, settings, rng, clock).states(stages(settings, None, False))
+            else:
+                states = settings.solver.states(problem, first, settings.stopping.tol, rng)
             for state in states:
                 rows.append((clock(), state.objective, problem.relative_error_at(state)))
                 if len(rows) >= self._length(method) and clock() >= self.seconds:

@@ -9,7 +9,7 @@ import numpy as np
 
 from skggbpl._data import nonzeros
 from skggbpl._kernels import sums
-from skggbpl._parallel.threads import split
+from skggbpl._parallel.threads import in_slices, split
 from skggbpl._typing import Array
 
 T = TypeVar("T")
@@ -44,17 +44,13 @@ def gram(factor: Array) -> Array:
 
 
 def inner(a: Array, b: Array) -> float:
-    return sum(split(lambda rows: sums.inner(a[rows], b[rows]), len(a), 4 * a.size, even=True))
+    return sum(in_slices(lambda rows: sums.inner(a[rows], b[rows]), a))
 
 
 def product(factor: Array, matrix: Array) -> Array:
     out = np.empty((len(factor), matrix.shape[1]), factor.dtype)
-    split(
-        lambda s: np.matmul(factor[s], matrix, out=out[s]),
-        len(out),
-        out.size * len(matrix),
-        even=True,
-    )
+    work = out.size * len(matrix)
+    split(lambda s: np.matmul(factor[s], matrix, out=out[s]), len(out), work, even=True)
     return out
 
 

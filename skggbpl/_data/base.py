@@ -18,9 +18,9 @@ from skggbpl._data import algebra
 from skggbpl._data.algebra import without
 from skggbpl._data.cells import Cells
 from skggbpl._parallel.shards import Sharded, apply, local, total
-from skggbpl._typing import Array, Factors, Rows
+from skggbpl._typing import Array, Factor, Factors
 
-R = TypeVar("R", bound=Rows)
+R = TypeVar("R", bound=Factor)
 
 
 def same(these: Factors, those: Factors) -> bool:
@@ -81,7 +81,7 @@ class Data(ABC, Generic[R]):
     ) -> R:
         """Join `function(cells, others, mode, *rows)` over ranges of the mode's indices.
 
-        It gets all the nonzero cells of its range, and that range of each array in `rows`.
+        It gets all the listed cells of its range, and that range of each array in `rows`.
         An array with one row or none is passed whole.
         """
 
@@ -102,14 +102,14 @@ class Data(ABC, Generic[R]):
         """The samples that each shard holds."""
         return range(self.shape[0])
 
-    def scatter(self, sample_factor: Array) -> Rows:
+    def scatter(self, sample_factor: Array) -> Factor:
         """Put a factor's rows where their samples are."""
         return sample_factor
 
-    def ones(self, mode: int) -> Rows:
+    def ones(self, mode: int) -> Factor:
         """A factor of rank 1."""
         indices = range(self.shape[mode]) if mode else self.sample_ranges
-        return apply(_ones, indices, self.dtype)
+        return apply(lambda rows, dtype: np.ones((len(rows), 1), dtype), indices, self.dtype)
 
     def observed(self, mode: int) -> Array:
         """Which indices of a mode other than the first have any observed cell."""
@@ -127,7 +127,7 @@ class Data(ABC, Generic[R]):
             self._latest = key
         return self._memory[key][0]
 
-    def observed_sums(self, others: Sequence[R], mode: int) -> Rows:
+    def observed_sums(self, others: Sequence[R], mode: int) -> Factor:
         """The MTTKRP of ones at the observed cells, in float64. If all rows are equal, just one."""
         return np.prod([total(algebra.column_sums, factor) for factor in others], axis=0)[None]
 
@@ -171,7 +171,8 @@ class LocalData(Data[Array]):
 
     @property
     @abstractmethod
-    def nonzero_cells(self) -> Cells: ...
+    def listed_cells(self) -> Cells:
+        """The nonzeros; and the observed zeros, if the loss needs them."""
 
     @abstractmethod
     def largest(self) -> float:
@@ -180,14 +181,10 @@ class LocalData(Data[Array]):
     def map_rows(
         self, function: Callable[..., Array], others: Sequence[Array], mode: int, *rows: Array
     ) -> Array:
-        return function(self.nonzero_cells, others, mode, *rows)
+        return function(self.listed_cells, others, mode, *rows)
 
     def row_grams(self, others: Sequence[Array], mode: int, rows: slice) -> Array:
         return self.gram(others)[None].copy()
-
-
-def _ones(indices: range, dtype: np.dtype) -> Array:
-    return np.ones((len(indices), 1), dtype)
 
 
 def in_float64(factors: Sequence[Array]) -> list[Array]:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +11,7 @@ from skggbpl._data import nonzeros
 from skggbpl._data.algebra import without
 from skggbpl._kernels import CACHE_LINE, aligned_copy, aligned_empty, design
 from skggbpl._kernels import cells as kernels
+from skggbpl._kernels.cells import Arranged
 from skggbpl._parallel.threads import split
 from skggbpl._typing import Array
 
@@ -21,16 +22,6 @@ _REUSE = 10
 _LARGE, _SPARSE = 2e7, 0.04
 # The cache lines in a row of a strip. At rank 300, whole rows took 1.6 times as long.
 _STRIP = 8
-
-
-class _Fibres(NamedTuple):
-    """The cells arranged for one mode; `skggbpl._kernels.cells` has the format."""
-
-    rows: Array
-    fibres: Array
-    branches: Array
-    leaves: Array
-    values: Array
 
 
 class Cells:
@@ -49,7 +40,7 @@ class Cells:
         self.shape, self.count = shape, int(starts[-1])
         self._starts, self._indices = starts.astype(np.int64), [*map(_as_uint32, indices)]
         self.values = np.ones(self.count, bool) if values is None else values
-        self._arranged: dict[int, _Fibres] = {}
+        self._arranged: dict[int, Arranged] = {}
 
     @classmethod
     def at(
@@ -60,8 +51,8 @@ class Cells:
         return cls(shape, np.searchsorted(coords[0], samples), coords[1:], values)
 
     @classmethod
-    def of_nonzeros(cls, X: Array) -> "Cells":
-        stored = np.flatnonzero(X != 0)
+    def where(cls, X: Array, is_listed: Array) -> "Cells":
+        stored = np.flatnonzero(is_listed)
         return cls.at(X.shape, np.unravel_index(stored, X.shape), X.flat[stored])
 
     def holding(self, values: Array | None) -> "Cells":
@@ -69,17 +60,17 @@ class Cells:
         return Cells(self.shape, self._starts, self._indices, values)
 
     def counts(self, mode: int) -> Array:
-        arranged = self._for(mode)
-        return np.diff(arranged.fibres[arranged.rows])
+        starts = self._for(mode).fibres[self._for(mode).rows]
+        return starts[1:] - starts[:-1]
 
     def mttkrp(self, others: Sequence[Array], mode: int) -> Array:
         """Of the tensor that holds the values at the cells, and 0 elsewhere."""
         rank, dtype = others[0].shape[1], others[0].dtype
         out = np.empty((self.shape[mode], rank), dtype)
         if len(others) > 1:
-            run = self._runner(kernels.mttkrp, others, mode)
-            values = self._for(mode).values.astype(dtype, copy=False)
-            split(lambda s: run(s, values, out[s]), len(out), 4 * self.count * rank)
+            cells = self.arranged(others, mode)
+            cells = cells._replace(values=cells.values.astype(dtype, copy=False))
+            self._each_row(kernels.mttkrp, cells, lambda s: [out[s]])
         elif self._is_mostly_zeros(others[0], 1 - mode):
             _scatter_product(self._matrix(1 - mode, dtype), others[0], out)
         else:
@@ -88,61 +79,55 @@ class Cells:
 
     def model_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         """Of the tensor that holds the model at the cells, and 0 elsewhere."""
-        run = self._runner(kernels.model_mttkrp, without(factors, mode), mode)
         own, out = factors[mode], np.empty_like(factors[mode])
-        work = 8 * self.count * own.shape[1]
-        split(lambda s: run(s, own[s], np.empty(kernels.BATCH, own.dtype), out[s]), len(own), work)
+        cells, batch = self.arranged(without(factors, mode), mode), (kernels.BATCH, own.dtype)
+        self._each_row(kernels.model_mttkrp, cells, lambda s: [own[s], np.empty(*batch), out[s]])
         return out
 
     def model(self, factors: Sequence[Array]) -> Array:
         """The model's value at each cell."""
-        run = self._runner(kernels.model, factors[1:], 0)
         own, out = factors[0], np.empty(self.count, factors[0].dtype)
-        split(lambda s: run(s, own[s], out), len(own), 4 * self.count * own.shape[1])
+        self._each_row(kernels.model, self.arranged(factors[1:], 0), lambda s: [own[s], out])
         return out
 
     def row_grams(self, others: Sequence[Array], mode: int, rows: slice) -> Array:
         """Each row's Gram matrix over its cells. `others` must be float64."""
-        starts, *indices, _, stack, leaf = self.arranged(others, mode)
-        rank, counts = others[0].shape[1], self.counts(mode)[rows]
-        out = np.empty((len(counts), rank, rank))
+        cells, counts = self.arranged(others, mode, padded=True), self.counts(mode)[rows]
+        out = np.empty((len(counts), rank := others[0].shape[1], rank))
 
         def of_rows(s: slice) -> None:
-            cells = starts[rows.start + s.start :], *indices, np.empty(0), stack, leaf
+            part = cells._replace(rows=cells.rows[rows.start + s.start :])
             scratch = np.arange(rank, dtype=np.uint32), np.empty(rank)
-            design.grams(cells, *design.memory(int(counts[s].max()), leaf), *scratch, out[s])
+            design.grams(part, *design.memory(int(counts[s].max()), cells.leaf), *scratch, out[s])
 
         split(of_rows, len(out), self.count * rank**2 * len(out) / self.shape[mode])
         return out
 
-    def arranged(self, others: Sequence[Array], mode: int) -> tuple[Array, ...]:
-        """The mode's fibres, with the other factors as a padded stack and leaf."""
-        *indices, values = self._for(mode)
-        stack, leaf = map(aligned_copy, _stack_and_leaf(others))
-        return *indices, values, stack, leaf
+    def arranged(self, others: Sequence[Array], mode: int, padded: bool = False) -> Arranged:
+        """With the other factors, which are also padded if they are fetched often."""
+        *middle, leaf = others
+        stack = np.concatenate(middle or [leaf[:0]])
+        if padded or self.count > _REUSE * (len(leaf) + len(stack)):
+            stack, leaf = aligned_copy(stack), aligned_copy(leaf)
+        return self._for(mode)._replace(stack=stack, leaf=leaf)
 
     def coords(self) -> list[Array]:
         """One array of indices a mode."""
         return [np.arange(self.shape[0]).repeat(np.diff(self._starts)), *self._indices]
 
-    def _runner(
-        self, kernel: Callable[..., None], others: Sequence[Array], mode: int
-    ) -> Callable[..., None]:
-        """`run(rows, *rest)` calls the kernel on rows of the mode, from any thread."""
-        arranged = self._for(mode)
-        stack, leaf = _stack_and_leaf(others)
-        reused = self.count > _REUSE * (len(leaf) + len(stack))
-        if reused:
-            leaf, stack = aligned_copy(leaf), aligned_copy(stack)
+    def _each_row(
+        self, kernel: Callable[..., None], cells: Arranged, rest: Callable[[slice], Any]
+    ) -> None:
+        """Call the kernel on slices of the rows, with scratch and the `rest` of its arguments."""
 
-        def run(rows: slice, *rest: Any) -> None:
-            scratch = np.zeros((3, leaf.shape[1]), leaf.dtype)
-            scratch = aligned_copy(scratch) if reused else scratch
-            kernel(arranged.rows[rows.start :], *arranged[1:4], stack, leaf, scratch, *rest)
+        def of_rows(s: slice) -> None:
+            width = cells.leaf.shape[1]
+            scratch = aligned_copy(np.zeros((1, 3 * width), cells.leaf.dtype))[0, : 3 * width]
+            kernel(cells._replace(rows=cells.rows[s.start :]), scratch.reshape(3, -1), *rest(s))
 
-        return run
+        split(of_rows, len(cells.rows) - 1, 6 * self.count * cells.leaf.shape[1])
 
-    def _matrix(self, mode: int, dtype: np.dtype) -> tuple[Array, Array, Array]:
+    def _matrix(self, mode: int, dtype: np.dtype) -> kernels.Matrix:
         arranged = self._for(mode)
         return arranged.fibres, arranged.leaves, arranged.values.astype(dtype, copy=False)
 
@@ -153,12 +138,12 @@ class Cells:
         leaves = self._for(1 - mode).leaves
         return nonzeros.density(factor[leaves[:: len(leaves) // 256 + 1]], 256) < _SPARSE
 
-    def _for(self, mode: int) -> _Fibres:
+    def _for(self, mode: int) -> Arranged:
         if mode not in self._arranged:
             self._arranged[mode] = self._arrange(mode)
         return self._arranged[mode]
 
-    def _arrange(self, mode: int) -> _Fibres:
+    def _arrange(self, mode: int) -> Arranged:
         starts, indices, values = self._starts, self._indices, self.values
         if mode:
             by_mode = self._sorted(mode, values)
@@ -167,7 +152,7 @@ class Cells:
             indices = [_as_uint32(by_mode.indices), *rest]
         *middle, leaves = indices
         if not middle:
-            return _Fibres(
+            return Arranged(
                 np.arange(len(starts)), starts, np.empty((0, 0), np.uint32), leaves, values
             )
 
@@ -181,7 +166,7 @@ class Cells:
         offsets = np.cumsum([0, *without(self.shape, mode)])
         for m, index in enumerate(middle):
             branches[:, m] = index[fibres[:-1]] + offsets[m]
-        return _Fibres(np.searchsorted(fibres, starts), fibres, branches, leaves, values)
+        return Arranged(np.searchsorted(fibres, starts), fibres, branches, leaves, values)
 
     def _sorted(self, mode: int, payload: Array) -> sparse.csc_array:
         """By the index in `mode`: transposing is a stable counting sort."""
@@ -192,12 +177,7 @@ class Cells:
         return sparse.csr_array((payload, index, self._starts.astype(kind)), shape).tocsc()
 
 
-def _stack_and_leaf(others: Sequence[Array]) -> tuple[Array, Array]:
-    *middle, leaf = others
-    return np.concatenate(middle or [leaf[:0]]), leaf
-
-
-def _gather_product(matrix: tuple[Array, Array, Array], factor: Array, out: Array) -> None:
+def _gather_product(matrix: kernels.Matrix, factor: Array, out: Array) -> None:
     """In strips of columns, narrow enough that the factor's stays in the cache."""
     starts, leaves, values = matrix
     (length, rank), strip = factor.shape, factor
@@ -208,7 +188,7 @@ def _gather_product(matrix: tuple[Array, Array, Array], factor: Array, out: Arra
         strip[s, : rank - first] = factor[s, first : first + strip.shape[1]]
 
     def multiply(first: int, s: slice) -> None:
-        kernels.gather_product(starts[s.start :], leaves, values, strip, first, out[s])
+        kernels.gather_product((starts[s.start :], leaves, values), strip, first, out[s])
 
     for first in range(0, rank, strip.shape[1]):
         if packed:
@@ -216,15 +196,15 @@ def _gather_product(matrix: tuple[Array, Array, Array], factor: Array, out: Arra
         split(functools.partial(multiply, first), len(out), 4 * len(leaves) * strip.shape[1])
 
 
-def _scatter_product(matrix: tuple[Array, Array, Array], factor: Array, out: Array) -> None:
-    entries, columns, rows = nonzeros.by_column(factor)
+def _scatter_product(matrix: kernels.Matrix, factor: Array, out: Array) -> None:
+    columns = nonzeros.by_column(factor)
     rank, width = factor.shape[1], CACHE_LINE // factor.itemsize
 
     def of_columns(s: slice) -> None:
         sums = np.empty((width, len(out)), out.dtype)
         for first in range(s.start, s.stop, width):
             strip = sums[: s.stop - first]
-            kernels.scatter_product(*matrix, columns, rows, entries, first, strip, out)
+            kernels.scatter_product(matrix, columns, first, strip, out)
 
     split(of_columns, rank, len(matrix[1]) * rank, even=True)
 

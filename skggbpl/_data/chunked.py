@@ -20,13 +20,13 @@ from skggbpl._parallel.hosts import DaskHost, Read
 from skggbpl._parallel.schedulers import runner_for
 from skggbpl._parallel.shards import PerShard, Sharded, apply, gather, local, total
 from skggbpl._parallel.tasks import Tasks
-from skggbpl._typing import Array, Factors, Rows
+from skggbpl._typing import Array, Factor, Factors
 
 # Regrouping takes a task for each pair of a chunk and a group.
 _MOST_GROUPS = 64
 
 
-class ChunkedData(Data[Rows]):
+class ChunkedData(Data[Factor]):
     """Each product reads the chunks anew, so X is held only if the user persisted it.
 
     The exception is `map_rows` over a mode of features, which needs all the cells of each
@@ -51,20 +51,20 @@ class ChunkedData(Data[Rows]):
 
     @property
     def sample_ranges(self) -> Sharded[range]:
-        return self._host.apply(_unchanged, [PerShard(self._ranges)])
+        return self._host.apply(lambda value: value, [PerShard(self._ranges)])
 
-    def scatter(self, sample_factor: Array) -> Rows:
+    def scatter(self, sample_factor: Array) -> Factor:
         return self._host.apply(np.copy, [_parts(sample_factor, self._ranges)])
 
-    def _mttkrp(self, others: Factors, mode: int) -> Rows:
+    def _mttkrp(self, others: Factors, mode: int) -> Factor:
         return self._on_chunks(total if mode else apply, "mttkrp", others, mode)
 
-    def filled_mttkrp(self, factors: Factors, mode: int) -> Rows:
+    def filled_mttkrp(self, factors: Factors, mode: int) -> Factor:
         if self.complete:
             return super().filled_mttkrp(factors, mode)
         return self._on_chunks(total if mode else apply, "filled_mttkrp", factors, mode)
 
-    def observed_sums(self, others: Factors, mode: int) -> Rows:
+    def observed_sums(self, others: Factors, mode: int) -> Factor:
         if self.complete:
             return super().observed_sums(others, mode)
         return self._on_chunks(total if mode else apply, "observed_sums", others, mode)
@@ -73,20 +73,26 @@ class ChunkedData(Data[Rows]):
         return self._on_chunks(total, "row_grams", others, mode, rows)
 
     def map_rows(
-        self, function: Callable[..., Array], others: Factors, mode: int, *rows: Rows
-    ) -> Rows:
+        self, function: Callable[..., Array], others: Factors, mode: int, *rows: Factor
+    ) -> Factor:
         if mode == 0:
-            return apply(_of_samples, self.shards, function, others, 0, *rows)
+            return apply(
+                lambda chunk, *args: chunk.map_rows(*args), self.shards, function, others, 0, *rows
+            )
         groups, host = self._groups.get(mode) or self._regroup(mode)
         if (key := ("whole", id(others[0]))) not in self._memory:
-            self._memory.keep(key, np.concatenate(gather(_unchanged, others[0])), others[:1])
+            self._memory.keep(
+                key, np.concatenate(gather(lambda value: value, others[0])), others[:1]
+            )
         others = [self._memory[key][0], *others[1:]]
         parts = [_parts(r, groups) if len(r) > 1 else r for r in map(local, rows)]
         return np.concatenate(gather(function, host.chunks, others, mode, *parts))
 
     def _regroup(self, mode: int) -> tuple[list[range], DaskHost]:
         """Into ranges of the mode's indices that have about equally many cells."""
-        ends = np.cumsum(total(_counts, self.shards, mode) + 1)
+        ends = np.cumsum(
+            total(lambda chunk, mode: chunk.listed_cells.counts(mode), self.shards, mode) + 1
+        )
         shares = np.linspace(0, ends[-1], min(len(self._ranges), _MOST_GROUPS) + 1)
         groups = _ranges(np.searchsorted(ends, shares, side="right").tolist())
         splits = [functools.partial(_split, rows.start, mode, groups) for rows in self._ranges]
@@ -108,7 +114,7 @@ class ChunkedData(Data[Rows]):
     def exact_squared_error(self, factors: Factors) -> float:
         return self._on_chunks(total, "exact_squared_error", factors)
 
-    def sample_targets(self, features: Sequence[Array]) -> Rows:
+    def sample_targets(self, features: Sequence[Array]) -> Factor:
         return self._on_chunks(apply, "sample_targets", features)
 
     def _on_chunks(self, run: Callable[..., Any], method: str, factors: Factors, *args: Any) -> Any:
@@ -173,17 +179,9 @@ def _indexed(chunk: LocalData) -> LocalData:
     return chunk
 
 
-def _of_samples(chunk: LocalData, function: Callable[..., Array], *args: Any) -> Array:
-    return chunk.map_rows(function, *args)
-
-
-def _counts(chunk: LocalData, mode: int) -> Array:
-    return chunk.nonzero_cells.counts(mode)
-
-
 def _split(first: int, mode: int, groups: Sequence[range], chunk: LocalData) -> list[list[Array]]:
     """For each group: the coordinates of its cells within it, and their values."""
-    cells = chunk.nonzero_cells
+    cells = chunk.listed_cells
     columns = [*cells.coords(), cells.values]
     columns[0] += first
     owners = np.repeat(np.arange(len(groups), dtype=np.uint8), [*map(len, groups)])[columns[mode]]
@@ -213,7 +211,3 @@ def _summary(chunk: LocalData) -> tuple[float, int, int, bool]:
 
 def _call(method: str, chunk: LocalData, first: Array, rest: Sequence[Array], *args: Any) -> Any:
     return getattr(chunk, method)([first, *rest], *args)
-
-
-def _unchanged(value: Any) -> Any:
-    return value

@@ -107,8 +107,8 @@ class DenseData(LocalData):
         return sum(split(of_rows, len(left), X.size * left.shape[1], even=True))
 
     @property
-    def nonzero_cells(self) -> Cells:
-        return Cells.of_nonzeros(self._array)
+    def listed_cells(self) -> Cells:
+        return Cells.where(self._array, self._array != 0)
 
     def largest(self) -> float:
         return float(self._array.max())

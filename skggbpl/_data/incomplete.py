@@ -38,8 +38,8 @@ class IncompleteData(LocalData):
         return self._cells.counts(mode) != none
 
     @property
-    def nonzero_cells(self) -> Cells:
-        return self._zeroed.nonzero_cells
+    def listed_cells(self) -> Cells:
+        return self._zeroed.listed_cells
 
     def observed_sums(self, others: Sequence[Array], mode: int) -> Array:
         listed = self._cells.mttkrp(in_float64(others), mode)

@@ -11,6 +11,7 @@ from skggbpl._data.cells import Cells
 from skggbpl._data.dense import DenseData
 from skggbpl._data.incomplete import IncompleteData
 from skggbpl._data.sparse import SparseData
+from skggbpl._parallel import machine
 from skggbpl._parallel.threads import split
 from skggbpl._typing import Array
 
@@ -79,24 +80,46 @@ def local_data(
     sample_shape: tuple[int, ...],
     if_negative: str | None,
     sparse_below: float = 0.0,
-    zeros_are_missing: bool = False,
+    zeros: str = "implicit",
 ) -> LocalData:
     """Wrap a dense or sparse array, in which NaN marks a missing cell.
 
     `if_negative` is the advice that goes with the error for a negative value; None allows them.
-    A dense array whose density is under `sparse_below` is made sparse.
+    A dense array whose density is under `sparse_below` is made sparse. `zeros` are "implicit";
+    or "missing"; or "listed" among the cells, for a loss that must visit them; or "refused".
     """
     shape = (X.shape[0], *sample_shape)
-    if not is_sparse(X):
+    if is_sparse(X):
+        data = _as_it_is(X, shape, if_negative)
+        data = data or _sparse_data(as_coo(X).reshape(shape), if_negative)
+    else:
         X = as_dense(X).reshape(shape)
-        X = np.where(X == 0, np.nan, X) if zeros_are_missing else X
-        return _dense_data(X, if_negative, sparse_below)
-    data = _as_it_is(X, shape, if_negative) or _sparse_data(as_coo(X).reshape(shape), if_negative)
-    if not zeros_are_missing:
+        X = np.where(X == 0, np.nan, X) if zeros == "missing" else X
+        data = _dense_data(X, if_negative, sparse_below)
+    if zeros == "implicit" or data.n_nonzero == data.n_observed:
         return data
-    cells = data.nonzero_cells
-    zeroed = SparseData(cells, data.dtype, data.squared_norm)
-    return IncompleteData(zeroed, cells.holding(None), lists_missing=False)
+    if zeros == "refused":
+        raise ValueError(
+            f"X holds {data.n_observed - data.n_nonzero:,} zeros, where a beta_loss of 0 or less, "
+            "such as 'itakura-saito', is infinite. Add a small number to X, or set "
+            "missing_values=0 to leave them out."
+        )
+    cells = data.listed_cells if zeros == "missing" else _observed_cells(X, shape)
+    listed = SparseData(cells, data.dtype, data.squared_norm)
+    listed.n_nonzero = data.n_nonzero
+    if cells.count == math.prod(shape):
+        return listed
+    return IncompleteData(listed, cells.holding(None), lists_missing=False)
+
+
+def _observed_cells(X: Any, shape: tuple[int, ...]) -> Cells:
+    if (needed := 30 * len(shape) * math.prod(shape)) > machine.memory():
+        raise ValueError(
+            f"This beta_loss visits the zeros of X too, which would take {needed / 1e9:,.0f} GB. "
+            "Use 'kullback-leibler' or 'frobenius', which need only the nonzeros."
+        )
+    X = as_coo(X).toarray().reshape(shape) if is_sparse(X) else X
+    return Cells.where(X, ~np.isnan(X))
 
 
 def _dense_data(X: Array, if_negative: str | None, sparse_below: float) -> LocalData:
@@ -110,7 +133,7 @@ def _dense_data(X: Array, if_negative: str | None, sparse_below: float) -> Local
         cells = Cells.at(X.shape, np.nonzero(missing if few else ~missing))
         return IncompleteData(zeroed, cells, lists_missing=few)
     if n_nonzero < sparse_below * X.size:
-        return SparseData(Cells.of_nonzeros(X), X.dtype, squared_norm)
+        return SparseData(Cells.where(X, X != 0), X.dtype, squared_norm)
     return DenseData(X, squared_norm, n_nonzero)
 
 

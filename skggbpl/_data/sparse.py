@@ -25,7 +25,7 @@ class SparseData(LocalData):
         return max(error, 0.0)
 
     @property
-    def nonzero_cells(self) -> Cells:
+    def listed_cells(self) -> Cells:
         return self._cells
 
     def largest(self) -> float:

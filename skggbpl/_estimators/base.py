@@ -19,22 +19,22 @@ from skggbpl._data.base import in_float64
 from skggbpl._data.local import float_type, is_sparse
 from skggbpl._estimators import batches
 from skggbpl._estimators.callbacks import CallbackSupportMixin, FitTasks, with_callbacks
-from skggbpl._estimators.containers import Reader, as_array, check_scale, is_dask, map_samples
-from skggbpl._estimators.custom import check_given, check_stored
+from skggbpl._estimators.counterparts import naming_counterparts, refuse_foreign
 from skggbpl._estimators.decoding import decode, decode_at
 from skggbpl._estimators.diagnosis import warn_if_degenerate, warn_if_stream_is_degenerate
 from skggbpl._estimators.formats import FORMAT_VERSION, migrated
-from skggbpl._estimators.labels import Labels, in_fitted_order, labels_of, order_of, top_entries
-from skggbpl._estimators.migrating import naming_counterparts, refuse_foreign
-from skggbpl._estimators.parameters import check_parameters, zeros_are_missing
+from skggbpl._estimators.parameters import check_parameters, check_rank, zeros_are_missing
 from skggbpl._estimators.progress import with_progress_bar
 from skggbpl._factorisation.encoder import Encoding, encode
 from skggbpl._factorisation.fit import Fit, Model, factorise
-from skggbpl._factorisation.losses import LOSSES
 from skggbpl._factorisation.problem import CPProblem
-from skggbpl._factorisation.settings import Settings
 from skggbpl._factorisation.stream import batch
 from skggbpl._factorisation.stream.state import Stream, Summary, summarise
+from skggbpl._input.containers import as_array, is_dask, map_samples
+from skggbpl._input.factors import Part, check_fixed, check_start, check_stored, rank_of
+from skggbpl._input.labels import Labels, order_of, top_entries
+from skggbpl._input.reading import Input, Reader
+from skggbpl._kernels.families import family_of
 from skggbpl._parallel.clock import running_clock
 from skggbpl._parallel.shards import local
 from skggbpl._parallel.threads import team
@@ -114,20 +114,6 @@ class SparseFactorisation(
         """The shape in which `fit` reads a sample of X."""
 
     @abstractmethod
-    def _rank_of(self, start: Any) -> int | None:
-        """That of the start that `fit` was given, if its shape tells."""
-
-    @abstractmethod
-    def _custom_factors(
-        self, start: Any, X: Any, shape: tuple[int, ...], rank: int, dtype: np.dtype
-    ) -> list[Array | None]:
-        """A checked copy of the start that `fit` was given, one factor a mode."""
-
-    @abstractmethod
-    def _by_position(self, X: Any, **arguments: Any) -> dict[str, Any]:
-        """The keywords of `fit`, with a start that is a table put in the order of X's labels."""
-
-    @abstractmethod
     def _factor_attributes(self, codes: Array | None, features: list[Array]) -> dict[str, Any]:
         """The fitted attributes that hold the factors."""
 
@@ -156,7 +142,8 @@ class SparseFactorisation(
             is met exactly by the training data. New data like it comes near it on average,
             or above it where the training samples were few.
         """
-        return self._encode(self._check_samples(X))
+        features = self._features
+        return self._encode(self._check_samples(X, features).array, features)
 
     def inverse_transform(self, X: Any) -> Any:
         """Rebuild samples from their codes, missing cells included.
@@ -216,10 +203,11 @@ class SparseFactorisation(
         float
             At most 1.
         """
-        X, features = self._check_samples(X), in_float64(self._features)
-        with team(), self._reader(self._encoding["loss"]).loss(X, _shape_of(features)) as loss:
-            value = loss.exact_value([encode(loss, features, self._encoding), *features])
-        return 1 - value / (loss.null_value or 1 / 2)
+        features = in_float64(self._features)
+        array, reader = self._check_samples(X, features).array, self._fitted_reader(features, False)
+        with team(), reader.loss(array) as loss:
+            value = loss.value([encode(loss, features, self._encoding), *features], exactly=True)
+            return 1 - value / (loss.null_value or 1 / 2)
 
     def top_features(
         self, n: int = 10, feature_names: ArrayLike | None = None
@@ -267,30 +255,20 @@ class SparseFactorisation(
 
     @with_callbacks
     def _fit(
-        self,
-        X: Any,
-        y: object,
-        start: Any,
-        fixed_components: Any,
-        fixed_modes: Any = None,
-        *,
-        is_batch: bool = False,
+        self, X: Any, y: object, start: list[Part] | None, *fixed: Any, is_batch: bool = False
     ) -> Any:
-        """Fit, and return the codes. `start` is None unless the user gave one."""
+        """Fit, and return the codes. `fixed` holds the components and the modes to keep."""
         with running_clock() as clock:
-            array = as_array(X)
-            shape = (array.shape[0], *self._sample_shape(array))
-            rank = getattr(self, "n_components_", None) if self.warm_start else None
-            rank = rank if start is None else self._rank_of(start)
-            check = functools.partial(check_parameters, self, shape, not is_dask(array), rank)
-            settings, given = check(), None
-            is_fixed = fixed_components is not None or fixed_modes is not None
-            if factors := self._start(start, X, is_fixed, shape, settings, float_type(array.dtype)):
-                given = check_given(factors, fixed_components, fixed_modes, settings.rank)
-                settings = check(given.held)
-            settings = batches.for_first_batch(settings) if is_batch else settings
-            rng = self._generator()
-            tasks = FitTasks(self, X, y)
+            data = Input.of(X)
+            shape = (data.array.shape[0], *self._sample_shape(data.array))
+            fitted = getattr(self, "n_components_", None) if self.warm_start else None
+            implied = rank_of(start) if start else fitted
+            rank = check_rank(self.n_components, math.prod(shape[1:]), implied)
+            given = self._start(start, data, any(each is not None for each in fixed), shape, rank)
+            columns = check_fixed(given, *fixed, rank=rank) if given else None
+            settings = check_parameters(self, shape, not data.is_lazy, rank, columns)
+            settings = batches.for_first_batch(settings, data) if is_batch else settings
+            rng, tasks = self._generator(), FitTasks(self, data.array if X is data else X, y)
 
             def watch(
                 problem: CPProblem, states: States, close: Callable[[State], Model]
@@ -301,50 +279,48 @@ class SparseFactorisation(
                 return tasks.one_start(states, lambda state: self._attributes(close(state)))
 
             with (
-                team(_work(shape, settings.rank)),
-                self._reader(settings.loss.name).loss(array, shape[1:], clock) as loss,
+                team(_work(shape, rank)),
+                self._reader(settings.family.beta, shape[1:], True).loss(data.array, clock) as loss,
                 self._all_or_nothing(),
                 tasks.whole_fit(),
             ):
-                check_scale(loss.data)
                 validate_data(self, X, skip_check_array=True, ensure_2d=False)
-                self.n_features_in_, self._input_shape = (math.prod(shape[1:]), array.shape[1:])
-                self._labels = labels_of(X, 1)
+                self.n_features_in_, self._input_shape = math.prod(shape[1:]), data.array.shape[1:]
+                self._labels = data.labels(1)
                 fit = factorise(loss, settings, given, rng, clock, watch)
                 self._keep(fit)
+                model = fit.model
                 if is_batch:  # it need not show all that the stream holds
-                    problem = CPProblem(loss, fit.model.budgets, settings.alphas)
-                    features, summary = fit.model.features, fit.model.summary
-                    self._stream = batch.begin(problem, settings.gamma, features, summary)
+                    problem = CPProblem(loss, model.constraints, settings.alphas)
+                    self._stream = batch.begin(problem, model.features, model.summary)
                 else:
                     settings.stopping.warn_if_unmet(fit.run.stop_reason, ConvergenceWarning)
-                    warn_if_degenerate(loss, fit, settings, given)
-        return self._encode(array) if is_dask(array) else fit.model.factors[0]
+                    warn_if_degenerate(loss, fit, settings, given is not None)
+        return self._encode(data.array, model.features) if data.is_lazy else model.factors[0]
 
-    def _partial_fit(self, X: Any, y: object, start: Any, *fixed: Any) -> None:
-        batches.refuse_lazy(as_array(X))
+    def _partial_fit(self, X: Any, y: object, start: list[Part] | None, *fixed: Any) -> None:
         if not hasattr(self, "n_components_"):
             self._fit(X, y, start, *fixed, is_batch=True)
             return
-        array, features, summary = self._check_samples(X), self._features, self._summary
+        features, summary, encoding = self._features, self._summary, self._encoding
+        array = batches.in_memory(self._check_samples(X, features))
         if float_type(array.dtype) != features[0].dtype:
             array = array.astype(features[0].dtype)
-        held = batches.held_columns(features, summary)
-        settings = batches.for_later_batch(self, features, held, self._encoding, summary)
+        settings = batches.for_later_batch(self, array.shape[0], features, encoding, summary)
         with (
             team(_work(array.shape, settings.rank)),
-            self._reader(settings.loss.name).loss(array, _shape_of(features)) as loss,
+            self._fitted_reader(features, True).loss(array) as loss,
             self._all_or_nothing(),
         ):
-            check_scale(loss.data)
-            problem = CPProblem(loss, settings.budgets, settings.alphas, held)
-            # An older model has no summary, so the batch stands in for its samples.
-            summary = summary or summarise(problem, encode(loss, features, self._encoding))
-            stream = self._stream or batch.begin(problem, settings.gamma, features, summary)
-            learnt = batch.learn(problem, settings.gamma, features, self._encoding, stream)
+            problem = CPProblem(loss, settings.constraints, settings.alphas)
+            if not summary:  # an older model has none, so the batch stands in for its samples
+                codes = encode(loss, features, encoding)
+                summary = summarise(problem, codes, np.arange(problem.rank))
+            stream = self._stream or batch.begin(problem, features, summary)
+            learnt = batch.learn(problem, settings.solver.gamma, features, encoding, stream)
             self.__dict__.update(self._factor_attributes(None, learnt.features))
-            self.__dict__.update(batches.attributes(problem, settings, learnt))
-            warn_if_stream_is_degenerate(learnt, stream["n_samples"], held)
+            self.__dict__.update(batches.attributes(problem, learnt))
+            warn_if_stream_is_degenerate(learnt, stream["n_samples"], problem.constraints)
 
     def _keep(self, fit: Fit) -> None:
         self.__dict__.update(self._attributes(fit.model))
@@ -375,34 +351,27 @@ class SparseFactorisation(
             raise ValueError(f"random_state is not valid: {error}") from None
 
     def _start(
-        self,
-        start: Any,
-        X: Any,
-        is_fixed: bool,
-        shape: tuple[int, ...],
-        settings: Settings,
-        dtype: np.dtype,
+        self, start: list[Part] | None, X: Input, is_fixed: bool, shape: tuple[int, ...], rank: int
     ) -> list[Array | None] | None:
         """The factors to begin from, unless they are to be drawn."""
         if start is not None:
-            if settings.init not in ("auto", "custom"):
+            if self.init not in (None, "auto", "custom"):
                 raise ValueError(
                     f"A start was passed to fit, but init={self.init!r}. Set init='custom', or "
                     "leave it at its default."
                 )
-            return self._custom_factors(start, X, shape, settings.rank, dtype)
+            return check_start(start, X, shape, rank)
         if self.warm_start and hasattr(self, "n_components_"):
-            fitted = self.n_components_, _shape_of(self._features)
-            if fitted != (settings.rank, shape[1:]):
+            features = [factor.astype(X.dtype) for factor in self._features]
+            if (fitted := (self.n_components_, _shape_of(features))) != (rank, shape[1:]):
                 raise ValueError(
                     f"warm_start needs the fitted n_components and sample shape, {fitted}; "
-                    f"got {settings.rank, shape[1:]}. Set warm_start=False to start anew."
+                    f"got {rank, shape[1:]}. Set warm_start=False to start anew."
                 )
-            features = [factor.astype(dtype) for factor in self._features]
-            if len(features) == 1 and (labels := labels_of(X, 1)):
+            if len(features) == 1 and (labels := X.labels(1)):
                 features[0] = features[0][order_of(labels, self._labels) or slice(None)]
             return [None, *features]
-        if settings.init == "custom" or is_fixed:
+        if is_fixed or (isinstance(self.init, str) and self.init == "custom"):
             raise ValueError(
                 "init='custom', fixed_components and fixed_modes need a start: pass W "
                 "and H to SparseNMF.fit, or factors to SparseNCP.fit."
@@ -414,8 +383,8 @@ class SparseFactorisation(
         return {
             **self._factor_attributes(codes if isinstance(codes, np.ndarray) else None, features),
             "n_components_": len(model.shares),
-            "max_nonzeros_": tuple(budget.limit for budget in model.budgets),
-            "background_": bool(model.encoding["exempt"]),
+            "max_nonzeros_": tuple(each.max_nonzeros for each in model.constraints),
+            "background_": bool(model.encoding["background"]),
             "component_shares_": model.shares,
             "reconstruction_err_": math.sqrt(2 * model.loss),
             "relative_error_": model.relative_error,
@@ -427,8 +396,12 @@ class SparseFactorisation(
             "_format_version": FORMAT_VERSION,
         }
 
-    def _reader(self, loss: str) -> Reader:
-        return Reader(LOSSES[loss], self.allow_negative, zeros_are_missing(self.missing_values))
+    def _reader(self, beta: float, shape: tuple[int, ...], learns: bool) -> Reader:
+        zeros = zeros_are_missing(self.missing_values)
+        return Reader(family_of(beta), shape, self.allow_negative, zeros, learns)
+
+    def _fitted_reader(self, features: list[Array], learns: bool) -> Reader:
+        return self._reader(self._encoding["beta"], _shape_of(features), learns)
 
     def _check_codes(self, X: Any) -> Any:
         check_is_fitted(self)
@@ -439,23 +412,22 @@ class SparseFactorisation(
             )
         return codes
 
-    def _check_samples(self, X: Any) -> Any:
-        check_is_fitted(self, "n_components_")
-        array = as_array(X)
+    def _check_samples(self, X: Any, features: list[Array]) -> Input:
+        data, shape = Input.of(X), _shape_of(features)
         validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
-        shape = _shape_of(self._features)
+        array = data.array
         if array.shape[1:] not in (shape, (self.n_features_in_,)):
             raise ValueError(
                 f"X has {math.prod(array.shape[1:])} features, but {type(self).__name__} "
                 f"is expecting {self.n_features_in_} features as input, in samples of "
                 f"shape {shape}; got samples of shape {array.shape[1:]}."
             )
-        return in_fitted_order(array, X, self._labels)
+        return data.in_order(self._labels)
 
-    def _encode(self, X: Any) -> Any:
+    def _encode(self, X: Any, features: list[Array]) -> Any:
         # A lazy result must not follow later changes to the estimator.
-        reader = self._reader(self._encoding["loss"])
-        function = functools.partial(_encode, self._features, self._encoding, reader)
+        reader = self._fitted_reader(features, False)
+        function = functools.partial(_encode, features, self._encoding, reader)
         shape, dtype = (self.n_components_,), float_type(X.dtype)
         if is_dask(X):  # Dask's threads are at work already
             return map_samples(function, X, shape, dtype)
@@ -472,5 +444,5 @@ def _shape_of(features: Sequence[Array]) -> tuple[int, ...]:
 
 
 def _encode(features: list[Array], encoding: Encoding, reader: Reader, X: Any) -> Array:
-    with reader.loss(X, _shape_of(features)) as loss:
+    with reader.loss(X) as loss:
         return local(encode(loss, features, encoding))

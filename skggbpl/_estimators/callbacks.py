@@ -28,8 +28,7 @@ class _NoCallbacks:
         """Needs scikit-learn 1.9 or later."""
         raise ImportError("Callbacks need scikit-learn 1.9 or later. Upgrade it, or use verbose=1.")
 
-    def _init_callback_context(self, **_: Any) -> _Unwatched:
-        return _Unwatched()
+    _init_callback_context = _Unwatched().subcontext
 
 
 try:

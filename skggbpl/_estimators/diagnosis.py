@@ -1,7 +1,7 @@
 """Tells the user when a fit is of little use to them, why, and what to change."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,13 +10,15 @@ from skggbpl._checks import warn
 from skggbpl._data.base import Data, LocalData
 from skggbpl._data.incomplete import IncompleteData
 from skggbpl._data.nonzeros import count_all
+from skggbpl._factorisation.constraints.base import Constraint
 from skggbpl._factorisation.fit import Fit
-from skggbpl._factorisation.losses.base import Held, Loss
-from skggbpl._factorisation.losses.kullback_leibler import KullbackLeibler
-from skggbpl._factorisation.settings import Given, Settings
+from skggbpl._factorisation.losses.base import Loss
+from skggbpl._factorisation.losses.cellwise import Cellwise
+from skggbpl._factorisation.settings import Settings
+from skggbpl._factorisation.steps.coordinate import CoordinateSolver
 from skggbpl._factorisation.stream.batch import Learnt
 from skggbpl._parallel.shards import gather, total
-from skggbpl._typing import Array, Rows
+from skggbpl._typing import Array, Factor
 
 # The share of samples with an all-zero code that is worth a warning, whatever the cause.
 _MANY = 0.1
@@ -24,33 +26,35 @@ _MANY = 0.1
 _WILD = 2.0
 # A stream is judged once it has had this many samples a component.
 _ENOUGH = 20
-# Uncovered, this share of the counts makes up about a twentieth of the divergence on text.
-_UNCOVERED = 0.005
+# Uncovered cells may cost this much of the size of X. That is 0.5% of its counts, which on text
+# make up about a twentieth of the divergence.
+_UNCOVERED = 0.11
 
 
 class DegenerateFitWarning(UserWarning):
     """A fit has empty components, uncovered samples or counts, or wild fills of missing cells."""
 
 
-def warn_if_degenerate(loss: Loss, fit: Fit, settings: Settings, given: Given | None) -> None:
+def warn_if_degenerate(loss: Loss, fit: Fit, settings: Settings, is_given: bool) -> None:
     if not loss.data.squared_norm:
         warn("X has no nonzero value, so the model is empty. Check X.", DegenerateFitWarning)
         return
-    diagnosis = _Diagnosis(loss, fit, settings, given)
+    diagnosis = _Diagnosis(loss, fit, settings, is_given)
     if message := " ".join(diagnosis.findings()):
         head, loosen, rest = message.partition(diagnosis.loosen)
         rest = rest.replace(diagnosis.loosen, "loosen the budget likewise")
         warn(head + loosen + rest, DegenerateFitWarning)
 
 
-def warn_if_stream_is_degenerate(learnt: Learnt, n_before: int, held: Mapping[int, Held]) -> None:
+def warn_if_stream_is_degenerate(
+    learnt: Learnt, n_before: int, constraints: Sequence[Constraint]
+) -> None:
     """Once there are enough samples to tell, and again whenever their number has doubled."""
     rank, n_samples = len(learnt.shares), learnt.stream["n_samples"]
     if n_samples < _ENOUGH * rank or n_samples.bit_length() == n_before.bit_length():
         return
-    fixed = np.any([np.zeros(rank, bool), *(each.columns for each in held.values())], axis=0)
     findings = []
-    if empty := np.count_nonzero((learnt.shares == 0) & ~fixed):
+    if empty := np.count_nonzero((learnt.shares == 0) & _is_learnt(constraints)):
         findings.append(f"{empty} of {rank} components are empty")
     if learnt.stream["uncoded"] > _MANY:
         findings.append(
@@ -69,7 +73,7 @@ class _Diagnosis:
     loss: Loss
     fit: Fit
     settings: Settings
-    given: Given | None
+    is_given: bool  # the start
 
     def findings(self) -> Iterator[str]:
         """Each says what is wrong, and what mends it."""
@@ -87,29 +91,31 @@ class _Diagnosis:
             yield from self._wild_fills()
 
     @property
-    def data(self) -> Data[Rows]:
+    def data(self) -> Data[Factor]:
         return self.loss.data
 
     @property
     def _fixed(self) -> Array:
-        """The components that are held in every mode but the samples'."""
-        held = list(self.given.held.values()) if self.given else []
-        if len(held) < len(self.data.shape) - 1:
-            return np.zeros(self.settings.rank, bool)
-        return np.logical_and.reduce([each.columns for each in held])
+        return ~_is_learnt(self.settings.constraints)
 
     @property
     def _is_empty(self) -> bool:
         model = self.fit.model
-        return model.relative_error > 1 - 1e-6 if self.loss.is_quadratic else not model.shares.any()
+        return (
+            model.relative_error > 1 - 1e-6
+            if self.loss.family.is_quadratic
+            else not model.shares.any()
+        )
 
     @property
     def _is_priced(self) -> bool:
         return bool(self.fit.model.encoding["rounds"])
 
     def _binds(self, first_mode: int) -> bool:
-        pairs = list(zip(self.fit.model.budgets, self.fit.model.factors, strict=True))[first_mode:]
-        return any(not b.is_void and b.usage(f) >= 0.9 * b.limit for b, f in pairs)
+        pairs = list(zip(self.fit.model.constraints, self.fit.model.factors, strict=True))[
+            first_mode:
+        ]
+        return any(not c.is_free and c.load(c.block(f)) >= 0.9 for c, f in pairs)
 
     @property
     def loosen(self) -> str:
@@ -150,22 +156,23 @@ class _Diagnosis:
         settings, remedies = self.settings, []
         if any(settings.alphas):
             remedies.append("lower alpha")
-        if "coordinate" not in settings.metrics or not (self.given or settings.init == "auto"):
+        is_usual_start = self.is_given or settings.init == "auto"
+        if not (is_usual_start and isinstance(settings.solver, CoordinateSolver)):
             remedies.append("leave init, metric and solver at their defaults")
         return remedies
 
     def _uncoded_samples(self) -> Iterator[str]:
         model, n_samples = self.fit.model, self.data.shape[0]
-        codes, budget = model.factors[0], model.budgets[0]
-        if not (empty := total(_count_uncoded, codes, 1.0, budget.exempt)):
+        codes, budget = model.factors[0], model.constraints[0]
+        if not (empty := total(_count_uncoded, codes, 1.0, budget.background)):
             return
         # A sample with nothing in it has no better code than 0.
         sums = self.data.mttkrp([self.data.ones(m) for m in range(1, len(self.data.shape))], 0)
-        uncoded = total(_count_uncoded, codes, sums, budget.exempt)
+        uncoded = total(_count_uncoded, codes, sums, budget.background)
         if uncoded and budget.room < n_samples - empty + uncoded:
             yield (
                 f"{uncoded} of {n_samples} samples have an all-zero code"
-                f"{', but for the background' * budget.exempt}: the budget allows only "
+                f"{', but for the background' * budget.background}: the budget allows only "
                 f"{budget.room} nonzeros for all the samples. To cover them, {self.loosen}."
             )
         elif (uncoded := total(_count_uncoded, codes, sums, 0)) > _MANY * n_samples:
@@ -175,25 +182,26 @@ class _Diagnosis:
         """Why the components miss samples that the budget has room for."""
         if self._fixed.all():
             return "The fixed components do not overlap them: add components that do."
-        by_column = self._is_priced and self.fit.model.budgets[0].by_column
+        by_column = self._is_priced and self.fit.model.constraints[0].has_many_prices
         remedies = self._settings_to_change() + [self.loosen] * (by_column or self._binds(1))
         return f"To cover them, {'; or '.join([*remedies, 'raise n_components'])}."
 
     def _uncovered_counts(self) -> Iterator[str]:
-        if not isinstance(self.loss, KullbackLeibler):
+        if not (isinstance(self.loss, Cellwise) and self.loss.family.needs_cover):
             return
         model = self.fit.model
-        if (share := self.loss.uncovered(model.factors)) <= _UNCOVERED:
+        share, cost = self.loss.uncovered(model.factors)
+        if cost <= _UNCOVERED * self.loss.size:
             return
         if self._fixed.all():
             remedy = "add a component that is not fixed, or one that is nonzero everywhere"
-        elif self.given and any(held.columns[0] for held in self.given.held.values()):
+        elif not all(constraint.learnt[0] for constraint in model.constraints):
             remedy = "set background=True, and let the first component be one that is not fixed"
         else:
             remedy = f"set background=True; or {self.loosen}"
         yield (
-            f"{share:.1%} of the counts in X lie where the model is 0. They cost as much as the "
-            f"loss allows, and so distort the fit. To cover them, {remedy}."
+            f"{100 * share:.2g}% of the counts in X lie where the model is 0. They cost as much "
+            f"as the loss allows, and so distort the fit. To cover them, {remedy}."
         )
 
     def _wild_fills(self) -> Iterator[str]:
@@ -214,6 +222,11 @@ class _Diagnosis:
                 f"observed is {observed:.3g}: too few cells hold the factors in place. Add a "
                 f"ridge, such as alpha={alpha:.2g}; HeldOutSearch can tune it."
             )
+
+
+def _is_learnt(constraints: Sequence[Constraint]) -> Array:
+    """Which components are not fixed in every mode of features."""
+    return np.any([constraint.learnt for constraint in constraints[1:]], axis=0)
 
 
 def _count_uncoded(codes: Array, sums: Array | float, first: int) -> int:

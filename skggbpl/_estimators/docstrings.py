@@ -22,14 +22,14 @@ _PARAMETERS = """\
     sparsity_tol : float, default=0.05
         How far above the error of a fit without them the budgets on "auto" may take the
         error, as a fraction of it. A relative error below 0.001 counts as 0.001.
-    beta_loss : {"frobenius", "kullback-leibler"}, default="frobenius"
-        The loss: half the squared error or, for counts, the sum of
-        ``x * log(x / m) - x + m``, where m is the model plus ``1e-10 * x``. As in
-        scikit-learn, 2 and 1 mean the same. The second needs the metric "coordinate".
+    beta_loss : {"frobenius", "kullback-leibler", "itakura-saito"} or float, default="frobenius"
+        The beta-divergence, as in scikit-learn, where the names mean 2, 1 and 0: half the squared
+        error; the loss for counts; and that for power spectra. All but the first need the metric
+        "coordinate". At 0 or below, X must hold no zeros.
     background : bool or "auto", default="auto"
         If True, the first of the `n_components` stands outside all budgets, which cover the
         others. It takes up a shared baseline, or the counts that sparse components leave.
-        "auto" is True only under Kullback-Leibler with a budget on a factor of features.
+        "auto" is True only for a `beta_loss` up to 1, with a budget on a factor of features.
     solver : {"iggbpl", "ggbpl", "palm"}, default="iggbpl"
         "iggbpl" takes any metric and has safeguarded inertia; "ggbpl" has no inertia;
         "palm" has none and is Euclidean. scikit-learn's "cd" and "mu" mean the default.
@@ -42,7 +42,7 @@ _PARAMETERS = """\
         that of X, rescaled. A ridge on only some factors merely shifts scale to the others.
     init : str or None, default="auto"
         The start. "auto" is "nndsvd" for a matrix; and random for a tensor, a restart or
-        Kullback-Leibler. A warm-up closes the budgets in. At a low rank, a matrix then races a
+        another loss. A warm-up closes the budgets in. At a low rank, a matrix then races a
         start from its purest samples. Neither is counted in `max_iter`.
         None is "auto". "uniform" is the paper's, scaled to X if `alpha` is 0. "random",
         "nndsvd", "nndsvda" and "nndsvdar" follow scikit-learn's, with no warm-up.
@@ -63,7 +63,7 @@ _PARAMETERS = """\
         A step is ``1 / gamma`` of the longest that its metric allows. Above 1.
     allow_negative : bool, default=False
         Accept negative entries in X, such as noise around a baseline. The factors stay
-        nonnegative. Under Kullback-Leibler they are an error all the same.
+        nonnegative. Under any other loss they are an error all the same.
     missing_values : NaN or 0, default=NaN
         With 0, zeros are missing as well as NaN, a sparse array's implicit ones included.
         Use it for ratings, with a ridge `alpha`.
@@ -78,6 +78,7 @@ _ATTRIBUTES = """\
     component_shares_ : ndarray of shape (n_components,)
         Each component's share of the fit: its inner product with the whole model, over
         the model's squared norm; or under Kullback-Leibler, its share of the model's counts.
+        In general, its part of the sum of ``model ** beta_loss``.
         The shares sum to 1; an empty component has 0.
         Unless the start was given, the components are sorted by share, the largest first;
         but a background stays first.
@@ -100,7 +101,7 @@ _ATTRIBUTES = """\
         after `partial_fit`, for its last batch.
     relative_error_ : float
         ``reconstruction_err_`` over that of a null model. Under the Frobenius loss that model is
-        0, which gives the norm of X. Under Kullback-Leibler it has the mean of X in every cell.
+        0, which gives the norm of X. Under the others it has the mean of X in every cell.
     objective_ : float
         The loss, plus the ridge.
     n_samples_seen_ : int

@@ -5,6 +5,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from skggbpl._factorisation.constraints.prices import in_order
+
 State: TypeAlias = dict[str, Any]
 
 
@@ -36,8 +38,25 @@ def _from_4(state: State) -> None:
     state["_summary"] = state["_stream"] = None
 
 
+def _from_5(state: State) -> None:
+    """Rounds go into the order of `components_`, and sizes onto the scale of the loss."""
+    encoding = dict(state["_encoding"])
+    beta, order = (
+        {"frobenius": 2.0, "kullback-leibler": 1.0}[encoding.pop("loss")],
+        encoding["positions"],
+    )
+    encoding |= {"beta": beta, "background": encoding.pop("exempt")}
+    encoding |= {name: encoding[name] ** (beta / 2) for name in ("least_size", "typical_size")}
+    state["_encoding"] = encoding | {
+        "rounds": [in_order(each, order) for each in encoding["rounds"]]
+    }
+    if stream := state["_stream"]:
+        window = stream["window"] | {"sizes": stream["window"]["sizes"] ** (beta / 2)}
+        state["_stream"] = stream | {"window": window}
+
+
 # Each takes a fitted model's state to the next format.
-_MIGRATIONS: list[Callable[[State], None]] = [_from_1, _from_2, _from_3, _from_4]
+_MIGRATIONS: list[Callable[[State], None]] = [_from_1, _from_2, _from_3, _from_4, _from_5]
 # The parameters that came after format 1, with their defaults.
 _ADDED: State = {
     "sparsity_tol": 0.05,

@@ -12,10 +12,9 @@ from sklearn.utils.validation import check_is_fitted
 from skggbpl._checks import check_number
 from skggbpl._data.algebra import khatri_rao
 from skggbpl._estimators.base import PerFactor, SparseFactorisation
-from skggbpl._estimators.custom import as_matrix, check_factor, length_along
+from skggbpl._estimators.counterparts import naming_counterparts
 from skggbpl._estimators.docstrings import with_shared_docs
-from skggbpl._estimators.labels import aligned, labels_of
-from skggbpl._estimators.migrating import naming_counterparts
+from skggbpl._input.factors import Part, as_matrix
 from skggbpl._solver.metrics import Metric
 from skggbpl._typing import Array
 
@@ -29,7 +28,7 @@ class SparseNCP(SparseFactorisation):
 
         |X - [[A_1, ..., A_N]]|**2 / 2 + sum(alpha_n * |A_n|**2 / 2)
 
-    For counts, `beta_loss` swaps the first term for the Kullback-Leibler divergence.
+    `beta_loss` swaps the first term for another divergence, such as that for counts.
     The first mode holds the samples, and `transform` gives its factor.
 
     Parameters
@@ -144,7 +143,7 @@ class SparseNCP(SparseFactorisation):
         -------
         self
         """
-        self._fit(X, y, factors, fixed_components, fixed_modes)
+        self._fit(X, y, _start(factors), fixed_components, fixed_modes)
         return self
 
     def fit_transform(
@@ -157,7 +156,7 @@ class SparseNCP(SparseFactorisation):
         fixed_modes: ArrayLike | None = None,
     ) -> Any:
         """Call `fit` with these arguments, and return what ``transform(X)`` would."""
-        return self._fit(X, y, factors, fixed_components, fixed_modes)
+        return self._fit(X, y, _start(factors), fixed_components, fixed_modes)
 
     def partial_fit(
         self,
@@ -168,17 +167,8 @@ class SparseNCP(SparseFactorisation):
         fixed_components: ArrayLike | None = None,
         fixed_modes: ArrayLike | None = None,
     ) -> Self:
-        """Learn from one batch of samples, of any size.
-
-        The first call is a short `fit`, and takes the same arguments. Later calls, and those
-        after a `fit`, read only X; components that were fixed stay so. Recent samples weigh
-        most, so shuffle them. Components keep their order.
-
-        Returns
-        -------
-        self
-        """
-        self._partial_fit(X, y, factors, fixed_components, fixed_modes)
+        """Learn from one batch of samples, as :meth:`SparseNMF.partial_fit` describes."""
+        self._partial_fit(X, y, _start(factors), fixed_components, fixed_modes)
         return self
 
     @property
@@ -223,32 +213,14 @@ class SparseNCP(SparseFactorisation):
             )
         return shape
 
-    def _rank_of(self, start: Any) -> int | None:
-        factors = start if isinstance(start, list | tuple) else []
-        return next((length_along(1, factor) for factor in factors if factor is not None), None)
-
-    def _custom_factors(
-        self, start: Any, X: Any, shape: tuple[int, ...], rank: int, dtype: np.dtype
-    ) -> list[Array | None]:
-        if not isinstance(start, list | tuple) or len(start) != len(shape):
-            raise ValueError(
-                f"factors must be a list of {len(shape)} arrays, one for each mode of X."
-            )
-        return [
-            check_factor(f"factors[{mode}]", factor, (shape[mode], rank), dtype)
-            for mode, factor in enumerate(self._by_position(X, factors=start)["factors"])
-        ]
-
-    def _by_position(self, X: Any, **arguments: Any) -> dict[str, Any]:
-        if not isinstance(arguments.get("factors"), list | tuple):
-            return arguments
-        factors = list(arguments["factors"])
-        for mode, what in enumerate(["rows", "columns"] if len(factors) == 2 else ["rows"]):
-            factors[mode] = aligned(f"factors[{mode}]", factors[mode], 0, labels_of(X, mode), what)
-        return arguments | {"factors": factors}
-
     def _factor_attributes(self, codes: Array | None, features: list[Array]) -> dict[str, Any]:
         return {"factors_": [None if codes is None else codes.copy(), *map(np.copy, features)]}
 
     def _stored_features(self) -> list[Any]:
         return [as_matrix(factor) for factor in self.factors_[1:]]
+
+
+def _start(factors: Any) -> list[Part] | None:
+    if not isinstance(factors, list | tuple):
+        return None if factors is None else []
+    return [Part(f"factors[{mode}]", factor) for mode, factor in enumerate(factors)]

@@ -2,13 +2,11 @@
 
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from skggbpl._estimators.base import SparseFactorisation
-from skggbpl._estimators.custom import as_matrix, check_factor, length_along
 from skggbpl._estimators.docstrings import with_shared_docs
-from skggbpl._estimators.labels import aligned, labels_of
+from skggbpl._input.factors import Part, as_matrix
 from skggbpl._typing import Array
 
 
@@ -20,7 +18,7 @@ class SparseNMF(SparseFactorisation):
 
         |X - W @ H|**2 / 2 + alpha_W * |W|**2 / 2 + alpha_H * |H|**2 / 2
 
-    For counts, `beta_loss` swaps the first term for the Kullback-Leibler divergence.
+    `beta_loss` swaps the first term for another divergence, such as that for counts.
     `transform` gives W, and ``components_`` is H.
 
     Parameters
@@ -72,7 +70,7 @@ class SparseNMF(SparseFactorisation):
             The start for H. If only W is given, it is drawn at random. Where X and a
             start are both tables, they are matched by their labels.
         fixed_components : array-like of int or "all", default=None
-            Rows of H to hold as they are. Their nonzeros count towards H's budget, but
+            Factor of H to hold as they are. Their nonzeros count towards H's budget, but
             if all are fixed, H has none.
 
         Returns
@@ -124,23 +122,6 @@ class SparseNMF(SparseFactorisation):
             )
         return X.shape[1:]
 
-    def _rank_of(self, start: Any) -> int | None:
-        return length_along(0, start[1]) or length_along(1, start[0])
-
-    def _custom_factors(
-        self, start: Any, X: Any, shape: tuple[int, ...], rank: int, dtype: np.dtype
-    ) -> list[Array | None]:
-        given = self._by_position(X, W=start[0], H=start[1])
-        W = check_factor("W", given["W"], (shape[0], rank), dtype)
-        H = check_factor("H", given["H"], (rank, shape[1]), dtype)
-        return [W, None if H is None else H.T.copy()]
-
-    def _by_position(self, X: Any, **arguments: Any) -> dict[str, Any]:
-        return arguments | {
-            "W": aligned("W", arguments.get("W"), 0, labels_of(X, 0), "rows"),
-            "H": aligned("H", arguments.get("H"), 1, labels_of(X, 1), "columns"),
-        }
-
     def _factor_attributes(self, codes: Array | None, features: list[Array]) -> dict[str, Any]:
         return {"components_": features[0].T.copy()}
 
@@ -148,5 +129,5 @@ class SparseNMF(SparseFactorisation):
         return [as_matrix(self.components_).T]
 
 
-def _start(W: ArrayLike | None, H: ArrayLike | None) -> Any:
-    return None if W is None and H is None else (W, H)
+def _start(W: ArrayLike | None, H: ArrayLike | None) -> list[Part] | None:
+    return None if W is None and H is None else [Part("W", W), Part("H", H, axis=1)]

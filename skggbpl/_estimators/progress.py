@@ -1,10 +1,6 @@
 """The progress bar that `verbose` turns on."""
 
-import math
-
-from skggbpl._data.nonzeros import count_all
 from skggbpl._factorisation.problem import CPProblem
-from skggbpl._parallel.shards import total
 from skggbpl._solver.iteration import States
 
 
@@ -14,12 +10,8 @@ def with_progress_bar(problem: CPProblem, states: States, name: str, max_iter: i
     with tqdm(desc=name, total=max_iter, postfix="starting") as bar:
         try:
             for state in states:
-                factors = problem.factors(state.blocks)
                 error = problem.relative_error_at(state)
-                density = "/".join(
-                    f"{total(count_all, factor) / math.prod(budget.shape):.0%}"
-                    for factor, budget in zip(factors, problem.budgets, strict=True)
-                )
+                density = "/".join(f"{each:.0%}" for each in problem.densities(state.blocks))
                 bar.set_postfix_str(f"error={error:.4g}, density={density}", refresh=False)
                 bar.update()
                 yield state

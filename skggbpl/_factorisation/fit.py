@@ -1,37 +1,26 @@
-"""One whole fit: starts, solver runs and the closing encoding."""
+"""One whole fit: searches, solver runs and the closing encoding."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
 from skggbpl._factorisation import encoder
-from skggbpl._factorisation.budgets.budget import Budget
+from skggbpl._factorisation.constraints.base import Constraint
 from skggbpl._factorisation.losses.base import Loss
 from skggbpl._factorisation.problem import CPProblem
-from skggbpl._factorisation.settings import Given, Settings
+from skggbpl._factorisation.search.base import Search
+from skggbpl._factorisation.search.plan import stages
+from skggbpl._factorisation.settings import Settings
 from skggbpl._factorisation.stability import stability
-from skggbpl._factorisation.starts import initial
-from skggbpl._factorisation.starts.path import Path
-from skggbpl._factorisation.starts.revival import Revival, balance
-from skggbpl._factorisation.steps.coordinate import MAX_BETA, CoordinateStepper
-from skggbpl._factorisation.steps.majorising import DIAGONALS, MajorisingStepper
-from skggbpl._factorisation.steps.schedule import Schedule
 from skggbpl._factorisation.stream.state import Summary, summarise
 from skggbpl._parallel.clock import Clock
 from skggbpl._parallel.shards import apply, local
 from skggbpl._solver.driver import Run, drive
-from skggbpl._solver.iteration import State, States, Stepper, iterate
-from skggbpl._solver.metrics import Metric
-from skggbpl._solver.proximal import ProximalStepper
-from skggbpl._typing import Array, Factors, Rows
-
-# Searching for codes gained about this much of the objective, and doubled the time to encode.
-_CLOSE_ENOUGH = 1e-3
-
-METRICS = (*DIAGONALS, "coordinate")
+from skggbpl._solver.iteration import State, States
+from skggbpl._typing import Array, Factor
 
 # Passes a run's states on, and may end them early. The function turns a state into a model.
 Watcher: TypeAlias = Callable[[CPProblem, States, Callable[[State], "Model"]], States]
@@ -41,9 +30,9 @@ Watcher: TypeAlias = Callable[[CPProblem, States, Callable[[State], "Model"]], S
 class Model:
     """Factors whose sample mode comes from the encoder, and how well they fit."""
 
-    factors: list[Rows]
+    factors: list[Factor]
     encoding: encoder.Encoding
-    budgets: list[Budget]
+    constraints: Sequence[Constraint]
     loss: float
     relative_error: float
     objective: float
@@ -68,109 +57,58 @@ class Fit:
 def factorise(
     loss: Loss,
     settings: Settings,
-    given: Given | None,
+    given: Sequence[Array | None] | None,
     rng: np.random.Generator,
     clock: Clock,
     watch: Watcher,
 ) -> Fit:
-    """From the start whose encoded model has the lowest objective."""
-    held, best, path = given.held if given else {}, None, None
-    others: list[list[Array]] = []
-    nothing_to_draw = given and all(f is not None for f in given.factors[1:])
+    """From the start whose encoded model has the lowest objective. None in `given` is drawn."""
+    search = Search(CPProblem(loss, settings.constraints, settings.alphas), settings, rng, clock)
+    finish = functools.partial(_close, search, sort=given is None)
+    nothing_to_draw = given and all(factor is not None for factor in given[1:])
+    best: tuple[Model, Run] | None = None
+    found: list[list[Array]] = []
     for attempt in range(1 if nothing_to_draw else settings.n_init):
-        problem = CPProblem(loss, settings.budgets, settings.alphas, held)
-        start = functools.partial(first_iterates, problem, settings, given, rng, clock, attempt > 0)
-        if settings.automatic:  # later starts get the same budgets, so that they compare
-            budgets, blocks, path = Path(problem, settings, rng, clock).choose(start())
-            settings = replace(settings, budgets=budgets, automatic=[])
-            problem = CPProblem(loss, budgets, settings.alphas, held)
-            start = functools.partial(list, [blocks])
-        finish = functools.partial(close, problem, settings, sort=given is None)
-        states = watch(problem, states_from(problem, settings, start, rng), finish)
+        problem = search.problem
+        states = watch(problem, search.states(stages(settings, given, attempt > 0)), finish)
         measures = {"relative_error": problem.relative_error_at}
         run = drive(states, settings.stopping, clock, measures, problem.resolution)
         with clock.paused():
-            if "coordinate" in settings.metrics:
-                run = _holding(run, balance(problem, run.state.blocks, 1))
+            run = run.holding(settings.solver.tidied(problem, run.state.blocks))
             model = finish(run.state)
-            run = _holding(run, run.state.blocks[:1])  # the model has the features
-        if best is None or model.objective < best[0].objective:
-            others += [best[0].features] if best else []
-            best = model, run
-        else:
-            others.append(model.features)
+            run = run.holding(run.state.blocks[:1])  # the model has the features
+        is_best = best is None or (
+            model.objective < best[0].objective
+            and model.relative_error <= max(search.allowed_error, best[0].relative_error)
+        )
+        found.insert(0 if is_best else len(found), model.features)
+        best = (model, run) if is_best else best
         if run.stop_reason == "callback" or settings.stopping.time_spent(clock()) >= 1:
             break
     assert best is not None
-    return Fit(*best, path, stability(best[0].features, others) if settings.n_init > 1 else None)
+    return Fit(*best, search.path, stability(found[0], found[1:]) if settings.n_init > 1 else None)
 
 
-def _holding(run: Run, blocks: Factors) -> Run:
-    return run._replace(state=run.state._replace(blocks=blocks))
-
-
-def close(problem: CPProblem, settings: Settings, state: State, sort: bool) -> Model:
+def _close(search: Search, state: State, sort: bool) -> Model:
     """Replace the solver's sample factor by the one that `transform` will give."""
-    loss, features = problem.loss, problem.features(state.blocks)
-    rival = encoder.Rival(state.blocks[0], _CLOSE_ENOUGH * state.objective)
-    codes, encoding = encoder.calibrate(
-        loss, features, problem.alphas[0], problem.budgets[0], rival
+    problem, loss = search.problem, search.problem.loss
+    features = [local(factor) for factor in problem.factors(state.blocks)[1:]]
+    leeway = (search.allowed_error**2 - problem.relative_error_at(state) ** 2) * (
+        loss.null_value or 1
     )
+    codes, encoding = encoder.calibrate(problem, features, state, leeway)
     factors = [codes, *features]
-    value, ridge = loss.exact_value(factors), problem.ridge(factors)
-    parts = loss.contributions(factors)
+    value, parts = loss.value(factors, exactly=True), loss.contributions(factors)
+    order, first = np.arange(problem.rank), problem.background
     if sort:
-        first = encoding["exempt"]
-        encoding["positions"][first:] = first + np.argsort(-parts[first:], kind="stable")
-    order, summary = encoding["positions"], summarise(problem, codes)
-    summary["gram"], summary["sums"] = summary["gram"][np.ix_(order, order)], summary["sums"][order]
+        order[first:] = first + np.argsort(-parts[first:], kind="stable")
     return Model(
         factors=[apply(encoder.reordered, factor, order) for factor in factors],
-        encoding=encoding,
-        budgets=settings.budgets,
+        encoding=encoder.in_order(encoding, order),
+        constraints=problem.constraints,
         loss=value,
         relative_error=problem.relative_error(value),
-        objective=value + ridge,
+        objective=value + problem.ridge(factors),
         shares=parts[order] / (parts.sum() or 1),
-        summary=summary,
+        summary=summarise(problem, codes, order),
     )
-
-
-def first_iterates(
-    problem: CPProblem,
-    settings: Settings,
-    given: Given | None,
-    rng: np.random.Generator,
-    clock: Clock,
-    is_restart: bool = False,
-) -> list[Factors]:
-    """One; or two to choose from, where the budgets are yet to be chosen."""
-    if given:
-        return [initial.complete(problem, given, rng)]
-    return initial.draw(problem, settings, rng, clock, is_restart)
-
-
-def states_from(
-    problem: CPProblem,
-    settings: Settings,
-    start: Callable[[], list[Factors]],
-    rng: np.random.Generator,
-) -> States:
-    """Make a start when the first state is asked for, and iterate from it."""
-    schedule = Schedule(settings.stopping.tol)
-    steppers = {mode: _stepper(settings, mode, schedule) for mode in problem.free_modes}
-    max_beta, propose = 1.0, None
-    if "coordinate" in settings.metrics:
-        max_beta, propose = MAX_BETA, Revival(problem, schedule, settings.gamma, rng)
-    # Under no name here, the start is freed once the solver has left it.
-    states = iterate(problem, steppers, start()[0], settings.inertial * max_beta, propose)
-    yield from schedule.following(states)
-
-
-def _stepper(settings: Settings, mode: int, schedule: Schedule) -> Stepper:
-    metric, gamma = settings.metrics[mode], settings.gamma
-    if isinstance(metric, Metric):
-        return ProximalStepper(metric, gamma)
-    if metric in DIAGONALS:
-        return MajorisingStepper(DIAGONALS[metric], gamma)
-    return CoordinateStepper(gamma, settings.rank, schedule)

@@ -1,42 +1,36 @@
-"""J = loss(X, [[A_1 .. A_N]]) + sum of alpha_n |A_n|^2 / 2, within the budgets."""
+"""J = loss(X, [[A_1 .. A_N]]) + sum of alpha_n |A_n|^2 / 2, within the constraints."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from skggbpl._factorisation.budgets.budget import Budget
-from skggbpl._factorisation.losses.base import Held, Loss, RowProblems
+from skggbpl._data.nonzeros import count_all
+from skggbpl._factorisation.constraints.base import Constraint
+from skggbpl._factorisation.losses.base import Loss, RowProblems
 from skggbpl._factorisation.losses.frobenius import Frobenius
 from skggbpl._factorisation.losses.quadratic import QuadraticRows
-from skggbpl._parallel.shards import local
+from skggbpl._parallel.shards import local, total
 from skggbpl._solver.iteration import State
 from skggbpl._solver.proximal import Linearisation
-from skggbpl._typing import Array, Factors, Rows
+from skggbpl._typing import Array, Factor, Factors
 
 
 class CPProblem:
-    """A block is a factor, with 0 in place of the columns that are `held`."""
+    """A block is a factor, with 0 in place of the columns that are fixed."""
 
     def __init__(
-        self,
-        loss: Loss,
-        budgets: Sequence[Budget],
-        alphas: Sequence[float],
-        held: dict[int, Held] | None = None,
+        self, loss: Loss, constraints: Sequence[Constraint], alphas: Sequence[float]
     ) -> None:
-        self.loss, self.data, self.alphas, self.held = loss, loss.data, alphas, held or {}
-        self.budgets = list(budgets)
-        for mode, fixed in self.held.items():
-            self.budgets[mode] = budgets[mode].beside(fixed.values)
-        self._whole: dict[int, tuple[Rows, Array]] = {}
+        self.loss, self.data, self.constraints, self.alphas = loss, loss.data, constraints, alphas
+        self.rank, self.background = constraints[0].shape[1], constraints[0].background
+        self.free_modes = [mode for mode, each in enumerate(constraints) if each.learnt.any()]
+        self._whole: dict[int, tuple[Factor, Factor]] = {}
         self._half_digits = math.sqrt(np.finfo(self.data.dtype).eps)
         self._largest_term = 0.0
 
-    @property
-    def free_modes(self) -> list[int]:
-        modes = range(len(self.budgets))
-        return [m for m in modes if m not in self.held or not self.held[m].columns.all()]
+    def under(self, constraints: Sequence[Constraint]) -> "CPProblem":
+        return CPProblem(self.loss, constraints, self.alphas)
 
     @property
     def resolution(self) -> float:
@@ -47,17 +41,18 @@ class CPProblem:
     def noise(self) -> float:
         return self._half_digits * self._largest_term
 
-    def factors(self, blocks: Factors) -> list[Rows]:
+    def factors(self, blocks: Factors) -> list[Factor]:
         factors = list(blocks)
-        for mode, fixed in self.held.items():
-            # The data knows factors by identity, so a block always gives the same one.
-            if mode not in self._whole or self._whole[mode][0] is not blocks[mode]:
-                self._whole[mode] = blocks[mode], local(blocks[mode]) + fixed.values
-            factors[mode] = self._whole[mode][1]
+        for mode, (block, constraint) in enumerate(zip(blocks, self.constraints, strict=True)):
+            if constraint.fixed:
+                # The data knows factors by identity, so a block always gives the same one.
+                if mode not in self._whole or self._whole[mode][0] is not block:
+                    self._whole[mode] = block, constraint.whole(block)
+                factors[mode] = self._whole[mode][1]
         return factors
 
-    def features(self, blocks: Factors) -> list[Array]:
-        return [local(factor) for factor in self.factors(blocks)[1:]]
+    def loads(self, blocks: Factors) -> list[float]:
+        return [each.load(block) for each, block in zip(self.constraints, blocks, strict=True)]
 
     def ridge(self, factors: Factors) -> float:
         return sum(
@@ -71,6 +66,10 @@ class CPProblem:
         objective = self.loss.value(factors) + self.ridge(factors)
         self._largest_term = max(self._largest_term, objective, self.loss.largest_term(factors))
         return objective
+
+    def densities(self, blocks: Factors) -> Array:
+        counts = [total(count_all, factor) for factor in self.factors(blocks)]
+        return np.divide(counts, self.data.shape) / self.rank
 
     def relative_error(self, loss: float) -> float:
         if not self.loss.null_value:
@@ -89,24 +88,24 @@ class FactorBlock:
 
     def __init__(self, problem: CPProblem, blocks: Factors, index: int) -> None:
         self._problem, self.index = problem, index
-        self.term = problem.budgets[index]
+        self.term = problem.constraints[index]
         self.current = blocks[index]
         self.blocks = problem.factors(blocks)
         self.blocks[index] = self.current
 
-    def rows(self, point: Rows) -> RowProblems:
+    def rows(self, point: Factor) -> RowProblems:
         """Where these only majorise J, they touch it at `point`."""
         return self._problem.loss.rows(*self._at(point))
 
-    def quadratic(self, point: Rows) -> QuadraticRows:
+    def quadratic(self, point: Factor) -> QuadraticRows:
         """For the paper's metrics and the public ones, which need one Hessian for all rows."""
         assert isinstance(self._problem.loss, Frobenius)
         return self._problem.loss.majoriser(*self._at(point))
 
-    def _at(self, point: Rows) -> tuple[Factors, int, float, int, Held | None]:
-        mode, factors, held = self.index, list(self.blocks), self._problem.held.get(self.index)
-        factors[mode] = local(point) + held.values if held else point
-        return factors, mode, self._problem.alphas[mode], self.term.exempt, held
+    def _at(self, point: Factor) -> tuple[Factors, int, float, Constraint]:
+        mode = self.index
+        factors = [*self.blocks[:mode], self.term.whole(point), *self.blocks[mode + 1 :]]
+        return factors, mode, self._problem.alphas[mode], self.term
 
     def linearise(self, point: Array) -> Linearisation:
         rows = self.quadratic(point)

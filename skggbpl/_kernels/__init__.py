@@ -21,7 +21,7 @@ CACHE_LINE = 64
 signed: Any = np.int64
 unsigned: Any = np.uint64
 
-_OPTIONS = {
+OPTIONS = {
     "_nrt": False,
     "error_model": "numpy",
     # Enough to vectorise sums, while infinities and NaN keep their meaning.
@@ -33,15 +33,17 @@ _OPTIONS = {
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile at the first call, and keep the result on disk where that is possible."""
     jit: Any = numba.njit
-    compiled = jit(nogil=True, **_OPTIONS)(function)
+    compiled = jit(nogil=True, **OPTIONS)(function)
     compiled._cache = KernelCache(function)
+    # By its name, a kernel that is sent to a worker finds that worker's cache.
+    compiled.__reduce_ex__ = lambda protocol: function.__name__
     return compiled
 
 
 def routine(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function that only kernels call."""
     jit: Any = numba.njit
-    return jit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return jit(no_cpython_wrapper=True, **OPTIONS)(function)
 
 
 def aligned_empty(n_rows: int, n_columns: int, dtype: Any = float) -> Array:

@@ -1,12 +1,11 @@
 """Products over a list of cells of a tensor, arranged for one mode.
 
-Row i of the mode owns the fibres `rows[i]:rows[i + 1]`. Fibre f owns the cells
-`fibres[f]:fibres[f + 1]`, which differ only in their index `leaves[cell]` into the
-factor `leaf`. They share the rows `branches[f]` of `stack`, which holds the remaining
-factors one on top of another. A matrix has one fibre a row, and no branches.
-
-`leaf`, `stack` and the rows of `scratch` are equally wide, and may be padded.
+The rows of `scratch` are as wide as `leaf`.
 """
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
 
 from skggbpl._kernels import CACHE_LINE, kernel, routine, unsigned
 from skggbpl._kernels.vectors import add_rows, pointer, prefetch, short_loops
@@ -16,6 +15,26 @@ from skggbpl._typing import Array
 BATCH = 32
 # How many fibres or cells ahead the rows of scattered cells are asked for.
 _AHEAD = 8
+
+Matrix: TypeAlias = tuple[Array, Array, Array]
+
+
+class Arranged(NamedTuple):
+    """Row i of the mode owns the fibres `rows[i]:rows[i + 1]`.
+
+    Fibre f owns the cells `fibres[f]:fibres[f + 1]`, which differ only in their index
+    `leaves[cell]` into the factor `leaf`. They share the rows `branches[f]` of `stack`, which
+    holds the remaining factors one on top of another. A matrix has one fibre a row, and no
+    branches. `leaf` and `stack` are equally wide, and may be padded.
+    """
+
+    rows: Array
+    fibres: Array
+    branches: Array
+    leaves: Array
+    values: Array
+    stack: Array = np.empty(0)
+    leaf: Array = np.empty(0)
 
 
 @routine
@@ -56,18 +75,9 @@ def _dot_leaves(leaf: Array, leaves: Array, vector: Array, out: Array) -> None:
 
 
 @kernel
-def mttkrp(
-    rows: Array,
-    fibres: Array,
-    branches: Array,
-    leaves: Array,
-    stack: Array,
-    leaf: Array,
-    scratch: Array,
-    values: Array,
-    out: Array,
-) -> None:
-    """The MTTKRP of the tensor that holds `values` at the cells."""
+def mttkrp(cells: Arranged, scratch: Array, out: Array) -> None:
+    """The MTTKRP of the tensor that holds the values at the cells."""
+    rows, fibres, branches, leaves, values, stack, leaf = cells
     shared, summed = scratch[0], scratch[1]
     width, line = leaf.shape[1], CACHE_LINE // leaf.itemsize
     for i in range(len(out)):
@@ -85,19 +95,18 @@ def mttkrp(
                     out[i, k] += value * leaf[a, k] * stack[b, k]
                 continue
             _clear(summed)
-            cells = slice(fibres[f], fibres[f + 1])
-            _add_leaves(summed, leaf, leaves[cells], values[cells])
+            span = slice(fibres[f], fibres[f + 1])
+            _add_leaves(summed, leaf, leaves[span], values[span])
             _branch_product(branches, f, stack, shared)
             for k in range(out.shape[1]):
                 out[i, k] += summed[k] * shared[k]
 
 
 @kernel
-def gather_product(
-    starts: Array, leaves: Array, values: Array, strip: Array, first: int, out: Array
-) -> None:
+def gather_product(matrix: Matrix, strip: Array, first: int, out: Array) -> None:
     """`mttkrp` for a matrix, in the columns from `first` on that `strip` holds of `leaf`."""
     short_loops()
+    starts, leaves, values = matrix
     for i in range(len(out)):
         row, cells = out[i, first : first + strip.shape[1]], slice(starts[i], starts[i + 1])
         for k in range(len(row)):
@@ -107,22 +116,13 @@ def gather_product(
 
 
 @kernel
-def scatter_product(
-    starts: Array,
-    leaves: Array,
-    values: Array,
-    columns: Array,
-    rows: Array,
-    entries: Array,
-    first: int,
-    sums: Array,
-    out: Array,
-) -> None:
+def scatter_product(matrix: Matrix, factor: Matrix, first: int, sums: Array, out: Array) -> None:
     """The same by Gustavson's method, at a cost that follows the nonzeros of the factor.
 
     The cells are arranged for the factor's own mode. Its column j has the `entries` and
     `rows` from `columns[j]` to before `columns[j + 1] - 1`. `sums` is the strip, transposed.
     """
+    (starts, leaves, values), (entries, columns, rows) = matrix, factor
     for k in range(len(sums)):
         total = sums[k]
         _clear(total)
@@ -136,19 +136,9 @@ def scatter_product(
 
 
 @kernel
-def model_mttkrp(
-    rows: Array,
-    fibres: Array,
-    branches: Array,
-    leaves: Array,
-    stack: Array,
-    leaf: Array,
-    scratch: Array,
-    own: Array,
-    values: Array,
-    out: Array,
-) -> None:
+def model_mttkrp(cells: Arranged, scratch: Array, own: Array, values: Array, out: Array) -> None:
     """The MTTKRP of the model at the cells; `own` is the factor of the arranged mode."""
+    rows, fibres, branches, leaves, _, stack, leaf = cells
     shared, summed, weights = scratch[0], scratch[1], scratch[2]
     for i in range(len(own)):
         _clear(out[i])
@@ -166,23 +156,14 @@ def model_mttkrp(
 
 
 @kernel
-def model(
-    rows: Array,
-    fibres: Array,
-    branches: Array,
-    leaves: Array,
-    stack: Array,
-    leaf: Array,
-    scratch: Array,
-    own: Array,
-    out: Array,
-) -> None:
+def model(cells: Arranged, scratch: Array, own: Array, out: Array) -> None:
     """The model's value at each cell."""
+    rows, fibres, branches, leaves, _, stack, leaf = cells
     weights = scratch[0]
     for i in range(len(own)):
         for f in range(rows[i], rows[i + 1]):
             _branch_product(branches, f, stack, weights)
             for k in range(own.shape[1]):
                 weights[k] *= own[i, k]
-            cells = slice(fibres[f], fibres[f + 1])
-            _dot_leaves(leaf, leaves[cells], weights, out[cells])
+            span = slice(fibres[f], fibres[f + 1])
+            _dot_leaves(leaf, leaves[span], weights, out[span])

@@ -3,16 +3,12 @@
 Gathered once, it lets all further work on that row run along contiguous cells.
 """
 
-from typing import TypeAlias
-
 import numpy as np
 
 from skggbpl._kernels import CACHE_LINE, aligned_empty, kernel, routine, unsigned
+from skggbpl._kernels.cells import Arranged
 from skggbpl._kernels.vectors import gather_columns, pointer, short_loops
 from skggbpl._typing import Array
-
-# rows, fibres, branches, leaves and values, as in `cells`; then stack and leaf, padded.
-Cells: TypeAlias = tuple[Array, Array, Array, Array, Array, Array, Array]
 
 # A Gram matrix is summed over this many cells at a time, which stay in the cache.
 _STRIP = 256
@@ -27,7 +23,7 @@ def memory(n_cells: int, leaf: Array) -> tuple[Array, Array]:
 
 
 @routine
-def gather(cells: Cells, i: int, design: Array, indices: Array) -> tuple[int, int]:
+def gather(cells: Arranged, i: int, design: Array, indices: Array) -> tuple[int, int]:
     """Of row i. Returns its first cell, and their number."""
     rows, fibres, branches, leaves, _, stack, leaf = cells
     first = fibres[rows[i]]
@@ -63,7 +59,7 @@ def dot_rows(vector: Array, design: Array, first: int, rows: Array, last: int, o
 
 @kernel
 def grams(
-    cells: Cells, design: Array, indices: Array, counting: Array, dots: Array, out: Array
+    cells: Arranged, design: Array, indices: Array, counting: Array, dots: Array, out: Array
 ) -> None:
     """Each row's Gram matrix. `counting` counts the components, and `dots` is as long."""
     rank = out.shape[1]

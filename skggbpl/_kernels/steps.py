@@ -1,8 +1,6 @@
-"""Steps on the rows a of a factor, each minimising a H a / 2 - a . target, a >= 0.
+"""Steps on the rows a of a factor, each minimising a H a / 2 - a . target, a >= 0."""
 
-`couplings` is -H. `panels` is the same, cut into blocks of `BLOCK` columns and padded.
-`support` and `weights` are scratch, twice the rank and a block long, and `slope` for a block.
-"""
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +9,27 @@ from skggbpl._kernels.vectors import add_rows, pointer, prefetch, short_loops
 from skggbpl._typing import Array
 
 BLOCK = 32
+
+
+class Panels(NamedTuple):
+    panels: Array  # -H, cut into blocks of `BLOCK` columns and padded
+    support: Array  # scratch, twice the rank and a block long
+    weights: Array  # likewise
+    slope: Array  # scratch for a block
+
+
+class Tiles(NamedTuple):
+    couplings: Array  # -H
+    columns: Array  # 0, 1, 2, ...
+    values: Array  # scratch for a batch of rows, transposed
+    targets: Array  # likewise
+    moved: Array  # scratch for one row of those
+
+
+class Sweeps(NamedTuple):
+    step: Array  # one length a column. A column whose length is 0 is emptied
+    sweeps: int
+    keep_zeros: bool
 
 
 @routine
@@ -23,28 +42,16 @@ def _list_nonzeros(row: Array, support: Array, weights: Array) -> int:
 
 
 @kernel
-def gradient_step(
-    point: Array,
-    target: Array,
-    panels: Array,
-    step: Array,
-    support: Array,
-    weights: Array,
-    slope: Array,
-    out: Array,
-) -> None:
+def gradient_step(point: Array, target: Array, hessian: Panels, step: Array, out: Array) -> None:
     """A gradient step with one length a column, clipped at zero."""
     short_loops()
+    panels, support, weights, slope = hessian
     for i in range(len(point)):
         size = _list_nonzeros(point[i], support, weights)
         for b in range(len(panels)):
             block = slice(b * BLOCK, (b + 1) * BLOCK)
-            row, wanted, lengths, result = (
-                point[i, block],
-                target[i, block],
-                step[block],
-                out[i, block],
-            )
+            row, wanted, result = point[i, block], target[i, block], out[i, block]
+            lengths = step[block]
             for j in range(len(row)):
                 slope[j] = wanted[j]
             add_rows(slope[: len(row)], panels[b], pointer(support), pointer(weights), size)
@@ -53,25 +60,15 @@ def gradient_step(
 
 
 @kernel
-def sweep_sparse(
-    point: Array,
-    target: Array,
-    panels: Array,
-    step: Array,
-    count: int,
-    keep_zeros: bool,
-    support: Array,
-    weights: Array,
-    slope: Array,
-    out: Array,
-) -> None:
-    """`count` sweeps of cyclic coordinate descent. A column whose `step` is 0 is emptied.
+def sweep_sparse(point: Array, target: Array, hessian: Panels, plan: Sweeps, out: Array) -> None:
+    """Cyclic coordinate descent.
 
     A row at a time, at a cost that follows its nonzeros: their list, which is kept up to
     date, gives the slopes of each block in turn. Of a block's zeros, only those move
     whose slope is then positive.
     """
     short_loops()
+    (panels, support, weights, slope), (step, count, keep_zeros) = hessian, plan
     rank, listed, values = len(step), pointer(support), pointer(weights)
     moving = pointer(support[2 * rank :])
     for i in range(len(point)):
@@ -105,25 +102,10 @@ def sweep_sparse(
 
 
 @kernel
-def sweep_dense(
-    point: Array,
-    target: Array,
-    couplings: Array,
-    step: Array,
-    count: int,
-    keep_zeros: bool,
-    columns: Array,
-    values: Array,
-    targets: Array,
-    moved: Array,
-    out: Array,
-) -> None:
-    """As `sweep_sparse`, on a batch of rows at a time: they are the vector lanes.
-
-    `columns` counts from 0. `values` and `targets` are scratch
-    for a batch, transposed, and `moved` for one of its rows.
-    """
+def sweep_dense(point: Array, target: Array, hessian: Tiles, plan: Sweeps, out: Array) -> None:
+    """As `sweep_sparse`, on a batch of rows at a time: they are the vector lanes."""
     short_loops()
+    (couplings, columns, values, targets, moved), (step, count, keep_zeros) = hessian, plan
     rank, batch = values.shape
     for first in range(0, len(point), batch):
         size = min(batch, len(point) - first)
@@ -152,16 +134,16 @@ def extrapolate(point: Array, previous: Array, weight: float, out: Array) -> Non
 
 
 @kernel
-def overshoot(new: Array, old: Array, weight: float, curvature: Array) -> float:
-    """Move `new` further from `old` in place, where both are nonzero.
+def overshoot(new: Array, old: Array, weight: float, curvature: Array, gently: bool) -> float:
+    """Move `new` further from `old` in place, where both are nonzero; and measure the whole step.
 
-    Returns their squared distance, with one weight a column.
+    If `gently`, a falling entry goes on in its inverse, and so stays positive.
     """
     result = 0.0
     for i in range(new.shape[0]):
         for j in range(new.shape[1]):
-            push = weight if old[i, j] > 0 else 0.0
-            new[i, j] = max(new[i, j] + push * (new[i, j] - old[i, j]), 0.0)
+            a, push = new[i, j], weight * (new[i, j] - old[i, j]) * (old[i, j] > 0)
+            new[i, j] = a * (a / (a - push)) if gently and push < 0 else max(a + push, 0.0)
             result += curvature[j] * np.float64(new[i, j] - old[i, j]) ** 2
     return result
 

@@ -1,26 +1,16 @@
-"""Stepwise regression: the support of each row a that minimises a H a / 2 - a . target.
+"""The fast path of `newton` for the squared loss.
 
-`hessians` holds one matrix for each row, or one for all. `spare` is scratch: three rows
-or, for a search, a row for each component more. `rows` are changed in place. The first
-`exempt` entries are the background, which has no worth and counts towards no size. Stored models
-encode through these kernels, so their choices, ties included, must stay as they are.
+Stepwise regression finds the support of each row a that minimises a H a / 2 - a . target.
+Stored models encode through these kernels, so their choices, ties included, must stay as they are.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from skggbpl._kernels import kernel, routine, signed, unsigned
-from skggbpl._kernels.tableau import (
-    DEPENDENT,
-    MEMBERS,
-    WIDTH,
-    Memory,
-    Tableau,
-    is_stale,
-    over,
-    pivot,
-    settle,
-    update_rows,
-)
+from skggbpl._kernels import tableau as table
+from skggbpl._kernels.tableau import DEPENDENT, MEMBERS, WIDTH, Tableau, is_stale, pivot, settle
 from skggbpl._kernels.vectors import add_rows, short_loops
 from skggbpl._typing import Array
 
@@ -30,6 +20,27 @@ _FLAT = 1e-10
 _ROUNDING = 1e-14
 # A later choice must win by this factor, so that rounding does not settle ties.
 _CLEARLY = 1 + 1e-7
+
+
+class Problems(NamedTuple):
+    rows: Array  # changed in place
+    target: Array
+    hessians: Array  # one for each row, or one for all
+    background: int  # so many first entries have no worth, and count towards no size
+    memory: table.Memory
+    spare: Array  # scratch: a row for each component, and three more
+
+
+class Appraisal(NamedTuple):
+    """How entries are valued; and what may be left out, if it is known where the cut will fall."""
+
+    entries: int  # a row first takes in up to this many
+    outsiders: int  # from this many, which have the steepest slopes
+    floors: Array  # by component: a newcomer must be worth this much
+    ceiling: float  # worth above this price may be approximate
+    weights: Array  # entry j is charged weights[j] times the price
+    min_size: int  # the worth of a row's best entries, this many, may be approximate too
+    tries: int  # where a drop's cost can only be estimated, this many candidates are refitted
 
 
 @routine
@@ -89,14 +100,14 @@ def _best_newcomer(tableau: Tableau, target: Array, floors: Array) -> int:
 
 
 @routine
-def _cheapest(tableau: Tableau, weights: Array, exempt: int) -> tuple[int, float]:
+def _cheapest(tableau: Tableau, weights: Array, background: int) -> tuple[int, float]:
     """The position of the member that costs least to drop, for its weight; and that price."""
     short_loops()
     cheapest, record = 0, np.inf
     for s in range(tableau.n[MEMBERS]):
         value, diagonal = tableau.value[tableau.slots[s]], tableau.diagonal[tableau.slots[s]]
         price = -value * value / (2 * diagonal * weights[tableau.order[s]])
-        if (price * _CLEARLY < record) & (tableau.order[s] >= exempt):
+        if (price * _CLEARLY < record) & (tableau.order[s] >= background):
             cheapest, record = s, price
     return cheapest, record
 
@@ -133,73 +144,95 @@ def _write_worths(
         out[order[s]] = dearest * weights[order[s]] - value * value / (2 * diagonal)
 
 
-@kernel
-def solve(
-    rows: Array,
-    target: Array,
-    hessians: Array,
-    exempt: int,
-    entries: int,
-    outsiders: int,
-    floors: Array,
-    ceiling: float,
-    weights: Array,
-    min_size: int,
-    memory: Memory,
-    spare: Array,
-) -> None:
-    """Minimise each row on its support in `rows`, and on up to `entries` more.
+@routine
+def _note_norms(tableau: Tableau, hessians: Array, i: int) -> int:
+    """Returns the place of row i's Hessian."""
+    for j in range(hessians.shape[1] if i < len(hessians) else 0):
+        tableau.norms[j] = hessians[i, j, j]
+    return min(i, len(hessians) - 1)
 
-    With enough entries and outsiders this solves nonnegative least squares, in the manner
-    of Lawson and Hanson.
 
-    Given `weights`, write each entry's worth instead. Members leave one by one, entry j
-    being charged `weights[j]` times the price. The worths are the slopes of that path's
-    lower convex hull, so cutting at any price gives the point of the path that is best
-    there. The walk ends early at `min_size` members, or at a price above `ceiling`.
-    """
+@routine
+def _is_idle(tableau: Tableau, row: Array, target: Array, entries: int, floors: Array) -> bool:
+    """Whether the row is 0, and will stay so."""
     short_loops()
-    tableau = over(memory)
-    n, order, norms = tableau.n, tableau.order, tableau.norms
-    rank, walk_on = rows.shape[1], signed(-1)
+    live = False
+    for j in range(len(row)):
+        live |= row[j] > 0
+    for j in range(len(row) if entries and not live else 0):
+        live |= target[j] * abs(target[j]) > 2 * floors[j] * tableau.norms[j]
+    return not live
+
+
+@routine
+def _grow(tableau: Tableau, hessian: Array, target: Array, entries: int, floors: Array) -> int:
+    """Take in the best newcomers, as Lawson and Hanson do. Returns how many."""
+    n = tableau.n
+    for taken in range(entries):
+        best = _best_newcomer(tableau, target, floors)
+        if best < 0:
+            return taken
+        pivot(tableau, hessian, best)
+        settle(tableau, hessian, target, n[MEMBERS], n[WIDTH] if is_stale(n) else signed(-1))
+    return entries
+
+
+@routine
+def _write_point(tableau: Tableau, width: int, out: Array) -> None:
+    for t in range(width):
+        out[tableau.order[t]] = tableau.value[tableau.slots[t]] if t < tableau.n[MEMBERS] else 0.0
+
+
+@kernel
+def solve(problems: Problems, entries: int, outsiders: int) -> None:
+    """Minimise each row on its support, and on up to `entries` more.
+
+    Those come from shortlists of `outsiders`, until one brings nothing new.
+    """
+    rows, target, hessians, _, memory, spare = problems
+    tableau, floors = table.over(memory), spare[1]
+    for j in range(len(floors)):
+        floors[j] = 0.0
     for i in range(len(rows)):
-        hessian, wanted, live = hessians[min(i, len(hessians) - 1)], target[i], False
-        for j in range(rank if i < len(hessians) else 0):
-            norms[j] = hessian[j, j]
-        for j in range(rank):
-            live |= rows[i, j] > 0
-        for j in range(rank if entries and not live else 0):
-            live |= wanted[j] * abs(wanted[j]) > 2 * floors[j] * norms[j]
-        if not live:
-            continue
-        # With no weights, shortlists follow each other until one brings nothing new.
-        left, solved = entries, False
-        while True:
-            size, width = _line_up(tableau, rows[i], hessian, wanted, outsiders, spare)
+        hessian, left, solved = hessians[_note_norms(tableau, hessians, i)], entries, False
+        while not _is_idle(tableau, rows[i], target[i], entries, floors):
+            size, width = _line_up(tableau, rows[i], hessian, target[i], outsiders, spare)
             if solved and width == size:
                 break
-            settle(tableau, hessian, wanted, size, width)
-            before = left
-            for _ in range(before):
-                best = _best_newcomer(tableau, wanted, floors)
-                if best < 0:
-                    break
-                pivot(tableau, hessian, best)
-                settle(tableau, hessian, wanted, n[MEMBERS], n[WIDTH] if is_stale(n) else walk_on)
-                left -= 1
-            for t in range(width):
-                rows[i, order[t]] = tableau.value[tableau.slots[t]] if t < n[MEMBERS] else 0.0
-            if len(weights) or not left or width == rank or (solved and left == before):
+            settle(tableau, hessian, target[i], size, width)
+            taken = _grow(tableau, hessian, target[i], left, floors)
+            _write_point(tableau, width, rows[i])
+            if taken == left or width == rows.shape[1] or (solved and not taken):
                 break
-            solved = True
-        if not len(weights):
+            left, solved = left - taken, True
+
+
+@kernel
+def appraise(problems: Problems, options: Appraisal) -> None:
+    """Overwrite each entry with its worth.
+
+    Members leave one by one. The worths are the slopes of that path's lower convex hull, so
+    cutting at any price gives the point of the path that is best there.
+    """
+    short_loops()
+    rows, target, hessians, background, memory, spare = problems
+    entries, outsiders, floors, ceiling, weights, min_size, _ = options
+    tableau, walk_on = table.over(memory), signed(-1)
+    n, order = tableau.n, tableau.order
+    for i in range(len(rows)):
+        hessian, wanted = hessians[_note_norms(tableau, hessians, i)], target[i]
+        if _is_idle(tableau, rows[i], wanted, entries, floors):
             continue
+        size, width = _line_up(tableau, rows[i], hessian, wanted, outsiders, spare)
+        settle(tableau, hessian, wanted, size, width)
+        _grow(tableau, hessian, wanted, entries, floors)
+        _write_point(tableau, width, rows[i])
 
         full, total = n[MEMBERS], 0.0
         spare[0, full] = spare[1, full] = 0.0
-        while n[MEMBERS] > min_size + (exempt if min_size else 0):
-            cheapest, price = _cheapest(tableau, weights, exempt)
-            if price > ceiling or order[cheapest] < exempt:
+        while n[MEMBERS] > min_size + (background if min_size else 0):
+            cheapest, price = _cheapest(tableau, weights, background)
+            if price > ceiling or order[cheapest] < background:
                 break
             size, rise = n[MEMBERS], pivot(tableau, hessian, cheapest)
             narrow = is_stale(n) or n[WIDTH] > 2 * size + 16
@@ -207,19 +240,21 @@ def solve(
             _extend_hull(tableau, weights, rise, size, spare)
             total += abs(rise)
         _write_worths(tableau, weights, spare, full, _ROUNDING * total, rows[i])
-        for j in range(exempt):
+        for j in range(background):
             rows[i, j] = 0.0
 
 
 @routine
-def _best_single(tableau: Tableau, prices: Array, exempt: int, max_size: int, least: float) -> int:
+def _best_single(
+    tableau: Tableau, prices: Array, background: int, max_size: int, least: float
+) -> int:
     """The position whose move in or out gains most, and over `least`; or -1."""
     short_loops()
     size, best, record = tableau.n[MEMBERS], -1, least
     room = max_size - size
     for s in range(size):
-        room += tableau.order[s] < exempt
-    for t in range(tableau.n[WIDTH] if room > 0 or exempt else size):
+        room += tableau.order[s] < background
+    for t in range(tableau.n[WIDTH] if room > 0 or background else size):
         value, diagonal = tableau.value[tableau.slots[t]], tableau.diagonal[tableau.slots[t]]
         j = tableau.order[t]
         gain = value * value / (2 * diagonal) + (prices[j] if t < size else -prices[j])
@@ -228,7 +263,7 @@ def _best_single(tableau: Tableau, prices: Array, exempt: int, max_size: int, le
             or (
                 value > 0
                 and diagonal > DEPENDENT * tableau.norms[j] > 0
-                and (room > 0 or j < exempt)
+                and (room > 0 or j < background)
             )
         ):
             best, record = t, gain + least
@@ -237,7 +272,7 @@ def _best_single(tableau: Tableau, prices: Array, exempt: int, max_size: int, le
 
 @routine
 def _best_swap(
-    tableau: Tableau, prices: Array, exempt: int, least: float, spare: Array
+    tableau: Tableau, prices: Array, background: int, least: float, spare: Array
 ) -> tuple[int, int]:
     """The positions to leave and to enter that gain most, and over `least`; or -1."""
     short_loops()
@@ -255,7 +290,7 @@ def _best_swap(
             slope, curvature = value[u] + row[u] * shift, diagonal[u] + row[u] * row[u] * scale
             bar = 2 * curvature * (record + charged[u] - saving)
             any_beats |= (slope * abs(slope) > bar) & (curvature > 0)
-        for t in range(size, width if any_beats and order[s] >= exempt else 0):
+        for t in range(size, width if any_beats and order[s] >= background else 0):
             q = slots[t]
             slope, curvature = value[q] + row[q] * shift, diagonal[q] + row[q] * row[q] * scale
             bar = 2 * curvature * (record + charged[q] - saving)
@@ -266,27 +301,17 @@ def _best_swap(
 
 
 @kernel
-def search(
-    rows: Array,
-    target: Array,
-    hessians: Array,
-    exempt: int,
-    prices: Array,
-    max_size: int,
-    memory: Memory,
-    spare: Array,
-) -> None:
+def search(problems: Problems, row_prices: Array, max_size: int) -> None:
     """Add, drop and swap entries while that lowers the value plus the entries' prices.
 
     Searches from `rows` and from 0, which often end apart, and keeps the better.
     """
     short_loops()
-    tableau = over(memory)
+    rows, target, hessians, background, memory, spare = problems
+    tableau = table.over(memory)
     n, order, slots, rank = tableau.n, tableau.order, tableau.slots, rows.shape[1]
     for i in range(len(rows)):
-        hessian, record = hessians[min(i, len(hessians) - 1)], np.inf
-        for j in range(rank if i < len(hessians) else 0):
-            tableau.norms[j] = hessian[j, j]
+        hessian, prices, record = hessians[_note_norms(tableau, hessians, i)], row_prices[i], np.inf
         for from_zero in range(2):
             size, width = _line_up(tableau, rows[i], hessian, target[i], rank, spare)
             for t in range(rank if from_zero else 0):
@@ -304,12 +329,11 @@ def search(
                     break
                 if cost < record - least / 2:
                     record = cost
-                    for t in range(rank):
-                        rows[i, order[t]] = tableau.value[slots[t]] if t < n[MEMBERS] else 0.0
-                first, second = _best_single(tableau, prices, exempt, max_size, least), -1
+                    _write_point(tableau, rank, rows[i])
+                first, second = _best_single(tableau, prices, background, max_size, least), -1
                 if first < 0:
-                    update_rows(tableau, spare[3:])
-                    first, second = _best_swap(tableau, prices, exempt, least, spare)
+                    table.update_rows(tableau, spare[3:])
+                    first, second = _best_swap(tableau, prices, background, least, spare)
                 for position in (first, second):
                     if position >= 0:
                         pivot(tableau, hessian, position)

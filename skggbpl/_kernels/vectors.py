@@ -6,8 +6,10 @@ Each has a plain definition, which is its specification, and runs where the JIT 
 import functools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -43,9 +45,14 @@ def gather_columns(out: Array, matrix: Array, rows: Array, count: int, multiply:
     out[:, :count] = out[:, :count] * columns if multiply else columns
 
 
-def log(x: float) -> float:
+def log(x: Any) -> Any:
     """Of a positive, normal number, in float64. Unlike the C library's, it is vectorised."""
-    return math.log(x)
+    return np.log(x)
+
+
+def power(x: Any, exponent: float) -> Any:
+    """Likewise. The result stays within the range of normal numbers."""
+    return np.power(x, exponent)
 
 
 def larger(a: float, b: float) -> float:
@@ -70,22 +77,24 @@ def pointer(vector: Array) -> Array:
     return vector
 
 
-@type_callable(add_rows)
-def _type_add_rows(_: Any) -> Any:
-    def typer(out: Any, matrix: Any, rows: Any, weights: Any, count: Any) -> Any:
-        contiguous = out.layout == matrix.layout == "C"
-        alike = out.dtype == matrix.dtype == weights.dtype
-        return types.none if contiguous and alike and rows.dtype == types.uint32 else None
-
-    return typer
+def _lowers(plain: Any, result: Callable[..., Any], *kinds: Any) -> Any:
+    """Decorates the code for `plain`. `result` gives its type, or None to refuse the arguments."""
+    type_callable(plain)(lambda context: result)
+    return lower_builtin(plain, *kinds)
 
 
-@type_callable(prefetch)
-def _type_prefetch(_: Any) -> Any:
-    return lambda array, index: types.none
+def _row_operation(out: Any, matrix: Any, rows: Any) -> Any:
+    alike = out.layout == matrix.layout == "C" and out.dtype == matrix.dtype
+    return types.none if alike and rows.dtype == types.uint32 else None
 
 
-@lower_builtin(add_rows, types.Array, types.Array, types.CPointer, types.CPointer, types.Integer)
+@_lowers(
+    add_rows,
+    lambda out, matrix, rows, weights, count: (
+        _row_operation(out, matrix, rows) if weights.dtype == out.dtype else None
+    ),
+    *(types.Array, types.Array, types.CPointer, types.CPointer, types.Integer),
+)
 def _lower_add_rows(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     dtype = signature.args[0].dtype
     out, matrix = (context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 1))
@@ -240,17 +249,10 @@ def _call(builder: Any, name: str, returns: Any, *args: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
 
-@type_callable(gather_columns)
-def _type_gather_columns(_: Any) -> Any:
-    def typer(out: Any, matrix: Any, rows: Any, count: Any, multiply: Any) -> Any:
-        alike = out.layout == matrix.layout == "C" and out.dtype == matrix.dtype
-        return types.none if alike and rows.dtype == types.uint32 else None
-
-    return typer
-
-
-@lower_builtin(
-    gather_columns, types.Array, types.Array, types.CPointer, types.Integer, types.Boolean
+@_lowers(
+    gather_columns,
+    lambda out, matrix, rows, count, multiply: _row_operation(out, matrix, rows),
+    *(types.Array, types.Array, types.CPointer, types.Integer, types.Boolean),
 )
 def _lower_gather_columns(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     vector = _register(context, signature.args[0].dtype)
@@ -292,12 +294,7 @@ def _transposed(builder: Any, tile: list[Any]) -> list[Any]:
     return tile
 
 
-@type_callable(log)
-def _type_log(_: Any) -> Any:
-    return lambda x: types.float64
-
-
-@lower_builtin(log, types.Float)
+@_lowers(log, lambda x: types.float64, types.Float)
 def _lower_log(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """With x = 2^e m and m within sqrt(2) of 1: e log(2) + 2 atanh((m - 1) / (m + 1))."""
     real = ir.DoubleType()
@@ -305,19 +302,33 @@ def _lower_log(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     exponent = builder.ashr(builder.sub(bits, builder.bitcast(real(0.5**0.5), _INT)), _INT(52))
     m = builder.bitcast(builder.sub(bits, builder.shl(exponent, _INT(52))), real)
     z = builder.fdiv(builder.fsub(m, real(1)), builder.fadd(m, real(1)))
-    square, series = builder.fmul(z, z), real(2 / 19)  # |z| < 0.172, so the rest is rounding
-    for power in range(17, 0, -2):
-        series = _call(builder, "llvm.fmuladd.f64", real, series, square, real(2 / power))
+    # |z| < 0.172, so the rest of the series is rounding.
+    series = _polynomial(builder, builder.fmul(z, z), [2 / n for n in range(1, 20, 2)])
     whole = builder.fmul(builder.sitofp(builder.trunc(exponent, _INDEX), real), real(math.log(2)))
     return _call(builder, "llvm.fmuladd.f64", real, series, z, whole)
 
 
-@type_callable(larger)
-def _type_larger(_: Any) -> Any:
-    return lambda a, b: a if a == b else None
+@_lowers(power, lambda x, exponent: types.float64, types.Float, types.Float)
+def _lower_power(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """2^y, with y = k + f and k whole: k goes into the exponent's bits, and f into a series."""
+    real, y = ir.DoubleType(), builder.fmul(_lower_log(context, builder, signature, args), args[1])
+    y = _call(builder, "llvm.maxnum.f64", real, builder.fmul(y, real(1 / math.log(2))), real(-1000))
+    y = _call(builder, "llvm.minnum.f64", real, y, real(1000))
+    biased = builder.fptosi(builder.fadd(y, real(1023.5)), _INDEX)
+    f = builder.fsub(y, builder.sitofp(builder.sub(biased, _INDEX(1023)), real))
+    series = _polynomial(builder, f, [math.log(2) ** n / math.factorial(n) for n in range(13)])
+    whole = builder.bitcast(builder.shl(builder.zext(biased, _INT), _INT(52)), real)
+    return builder.fmul(series, whole)
 
 
-@lower_builtin(larger, types.Float, types.Float)
+def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+    result = x.type(coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        result = _call(builder, "llvm.fmuladd.f64", x.type, result, x, x.type(coefficient))
+    return result
+
+
+@_lowers(larger, lambda a, b: a if a == b else None, types.Float, types.Float)
 def _lower_larger(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     kind, flags = args[0].type, ("nnan", "nsz")
     name, function = f"llvm.maxnum.{kind.intrinsic_name}", ir.FunctionType(kind, [kind, kind])
@@ -325,7 +336,7 @@ def _lower_larger(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.call(maximum, args, fastmath=flags)
 
 
-@lower_builtin(prefetch, types.Array, types.Integer)
+@_lowers(prefetch, lambda array, index: types.none, types.Array, types.Integer)
 def _lower_prefetch(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     index = context.cast(builder, args[1], signature.args[1], types.intp)
@@ -339,12 +350,7 @@ def _prefetch(builder: Any, address: Any) -> None:
     _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(_INDEX, (0, 3, 1)))
 
 
-@type_callable(short_loops)
-def _type_short_loops(_: Any) -> Any:
-    return lambda: types.none
-
-
-@lower_builtin(short_loops)
+@_lowers(short_loops, lambda: types.none)
 def _lower_short_loops(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     if _has_masks(context):  # elsewhere this would leave the loops scalar
         builder.function.attributes.add("optsize")
@@ -354,11 +360,6 @@ def _lower_short_loops(context: Any, builder: Any, signature: Any, args: Any) ->
     return context.get_dummy_value()
 
 
-@type_callable(pointer)
-def _type_pointer(_: Any) -> Any:
-    return lambda vector: types.CPointer(vector.dtype) if vector.layout == "C" else None
-
-
-@lower_builtin(pointer, types.Array)
+@_lowers(pointer, lambda v: types.CPointer(v.dtype) if v.layout == "C" else None, types.Array)
 def _lower_pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return context.make_array(signature.args[0])(context, builder, args[0]).data

@@ -15,6 +15,9 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
+import cloudpickle
+from toolz import compose
+
 from skggbpl._parallel.clock import Clock, running_clock
 from skggbpl._parallel.shards import PerShard, Sharded
 from skggbpl._parallel.tasks import Parcel, Runner, Tasks
@@ -73,13 +76,13 @@ class DaskHost:
         # A question leaves the stores as they are, so it cannot free anything.
         freed = {self._freed.popleft() for _ in range(len(self._freed) * bool(updates))}
         calls, own = self._hand_out([*updates, (_ANSWER, function, _by_reference(args))])
-        packed = pickle.dumps((calls, freed), protocol=4)
+        packed = cloudpickle.dumps((calls, freed), protocol=4)
         message = Tasks.new("calls", [(functools.partial(bytes, packed),)])
         inputs, placement = [message, self._stores], None
         if any(type(arg) is _Ref and arg.key == _CHUNK for *_, args in calls for arg in args):
             inputs.append(self._chunks)
             placement = self._runner.placement(self._chunks)
-        work = _update if updates else _answer
+        work = _update if updates else compose(_stored_answer, _update)
         tasks = [
             (functools.partial(work, read, values), message.keys[0], *keys)
             for read, values, *keys in zip(
@@ -97,26 +100,16 @@ class DaskHost:
 
     def keep_chunks(self, prepare: Callable[[Any], Any]) -> None:
         """From now on, hold each chunk as it is once it has been read and prepared."""
-        tasks = [
-            (functools.partial(_parcel, prepare, read), key)
-            for read, key in zip(self.reads, self._chunks.keys, strict=True)
-        ]
-        self._keep(Tasks.new("chunk", tasks, [self._chunks]))
+        self._keep(self._of_chunks("chunk", [lambda data: Parcel(prepare(data))] * len(self.reads)))
 
     def regrouped(
         self, splits: Sequence[Callable[[Any], list[Any]]], joins: Sequence[Callable[..., Any]]
     ) -> "DaskHost":
         """A host whose chunk t is `joins[t]` of piece t of what `splits` make of the chunks."""
-        tasks = [
-            (functools.partial(_split, split, read), key)
-            for split, read, key in zip(splits, self.reads, self._chunks.keys, strict=True)
-        ]
-        lists = Tasks.new("split", tasks, [self._chunks])
+        lists = self._of_chunks("split", splits)
         pieces = [_mapped("piece", operator.itemgetter(t), lists) for t in range(len(joins))]
-        joined = [
-            (functools.partial(_join, join), *group.keys)
-            for join, group in zip(joins, pieces, strict=True)
-        ]
+        pairs = zip(joins, pieces, strict=True)
+        joined = [(compose(Parcel, join), *group.keys) for join, group in pairs]
         host = DaskHost(self._runner.another(), Tasks.new("chunk", joined, pieces), [], self._clock)
         self._offspring.append(host)
         host._keep(host._chunks)
@@ -128,6 +121,10 @@ class DaskHost:
             host.close()
         self._runner.release()
         del self._chunks, self._stores
+
+    def _of_chunks(self, label: str, functions: Sequence[Callable[[Any], Any]]) -> Tasks:
+        steps = zip(functions, self.reads, self._chunks.keys, strict=True)
+        return Tasks.new(label, [(compose(f, read), key) for f, read, key in steps], [self._chunks])
 
     def _keep(self, chunks: Tasks) -> None:
         kept = self._runner.run(_mapped("ready", bool, chunks), chunks)[1]
@@ -158,18 +155,6 @@ def _mapped(label: str, function: Callable[[Any], Any], source: Tasks) -> Tasks:
     return Tasks.new(label, [(function, key) for key in source.keys], [source])
 
 
-def _parcel(prepare: Callable[[Any], Any], read: Read, chunk: Any) -> Parcel:
-    return Parcel(prepare(read(chunk)))
-
-
-def _split(split: Callable[[Any], list[Any]], read: Read, chunk: Any) -> list[Any]:
-    return split(read(chunk))
-
-
-def _join(join: Callable[..., Any], *pieces: Any) -> Parcel:
-    return Parcel(join(*pieces))
-
-
 def _update(read: Read, own: bytes, message: bytes, last: Parcel, *chunk: Any) -> Parcel:
     """The next store. It also holds the answer, paired with the seconds spent compiling."""
     with running_clock() as clock:
@@ -192,10 +177,6 @@ def _called(read: Read, own: bytes, message: bytes, last: Parcel, *chunk: Any) -
         del known
         store = {k: value for k, value in store.items() if k not in freed or uses.get(k, -1) > i}
     return store
-
-
-def _answer(*args: Any) -> Any:
-    return _stored_answer(_update(*args))
 
 
 def _stored_answer(store: Parcel) -> Any:

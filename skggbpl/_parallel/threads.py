@@ -12,7 +12,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from skggbpl._parallel import blas, machine
 
@@ -90,3 +90,8 @@ def split(task: Callable[[slice], T], n_rows: int, work: float, *, even: bool = 
         if not helper.cancel():
             helper.result()
     return [results[i] for i in range(count)]
+
+
+def in_slices(task: Callable[[slice], T], array: Any) -> list[T]:
+    """`split`, for one light pass over an array."""
+    return split(task, len(array), 4 * array.size, even=True)

@@ -9,13 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skggbpl._checks import check_number, warn
-from skggbpl._solver.iteration import State, States
+from skggbpl._solver.iteration import Blocks, State, States
 from skggbpl._typing import Array
 
 SOLVERS = ("palm", "ggbpl", "iggbpl")
-
-# Inertia makes single iterations erratic, so progress is judged over this many.
-WINDOW = 10
 
 
 @dataclass(frozen=True)
@@ -23,7 +20,7 @@ class Stopping:
     max_iter: int
     tol: float
     t_max: float | None
-    window: int = WINDOW
+    window: int = 10  # inertia makes single iterations erratic, so progress is judged over so many
 
     def __post_init__(self) -> None:
         check_number("max_iter", self.max_iter, at_least=1, integer=True)
@@ -63,6 +60,9 @@ class Run(NamedTuple):
     state: State
     stop_reason: str
     history: dict[str, Array]
+
+    def holding(self, blocks: Blocks) -> "Run":
+        return self._replace(state=self.state._replace(blocks=blocks))
 
 
 def drive(

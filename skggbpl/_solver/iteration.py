@@ -53,7 +53,7 @@ class State(NamedTuple):
 States: TypeAlias = Generator[State, None, None]
 
 
-def sweep(
+def cycle(
     problem: Problem, steppers: Mapping[int, Stepper], blocks: Blocks, beta: float
 ) -> tuple[Blocks, float]:
     """Update the blocks in turn. Returns them, and the squared distance moved."""
@@ -83,13 +83,13 @@ def iterate(
         if not moving:  # there is nothing to carry on
             beta = 0.0
         origin = propose(blocks) if propose else blocks
-        new, moved = sweep(problem, steppers, origin, beta)
+        new, moved = cycle(problem, steppers, origin, beta)
         value = problem.objective(new)
         speculative = beta > 0 or origin is not blocks
         restarted = speculative and not value <= objective - RHO * moved
         if restarted:
             new = origin = blocks  # which frees the others
-            new, _ = sweep(problem, steppers, blocks, 0.0)
+            new, _ = cycle(problem, steppers, blocks, 0.0)
             value = problem.objective(new)
         if not value <= objective + problem.noise:
             raise ValueError(

@@ -17,6 +17,8 @@ cases = [
     (estimator_for(matrix, sparsity=("auto", None), n_init=2), matrix),
     (estimator_for(tensor, beta_loss="kullback-leibler", sparsity=0.7), tensor),
     (estimator_for(matrix, background=True, sparsity=0.7, sparsity_scope="item"), matrix),
+    (estimator_for(matrix, beta_loss="itakura-saito", sparsity=0.7), matrix),
+    (estimator_for(tensor, beta_loss=1.5, sparsity_scope="component"), tensor),
     (HeldOutSearch(estimator_for(matrix), {"n_components": [2, 3]}, random_state=0), matrix),
 ]
 streamed = [estimator_for(matrix, beta_loss=loss, missing_values=0) for loss in (1, 2)]

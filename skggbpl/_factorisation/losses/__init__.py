@@ -1,7 +1,13 @@
-"""What is minimised: its value, and the problem that it sets each row of a factor."""
+"""What is minimised: a family's sum over X, and the problem that it sets each row of a factor."""
 
+from typing import Any
+
+from skggbpl._data.base import Data
 from skggbpl._factorisation.losses.base import Loss
+from skggbpl._factorisation.losses.cellwise import Cellwise
 from skggbpl._factorisation.losses.frobenius import Frobenius
-from skggbpl._factorisation.losses.kullback_leibler import KullbackLeibler
+from skggbpl._kernels.families import Family
 
-LOSSES: dict[str, type[Loss]] = {loss.name: loss for loss in (Frobenius, KullbackLeibler)}
+
+def loss_on(data: Data[Any], family: Family) -> Loss:
+    return Frobenius(data, family) if family.is_quadratic else Cellwise(data, family)

@@ -1,142 +1,95 @@
-"""All that budgets, steps, starts and the encoder may ask of a loss."""
+"""All that steps, starts and the encoder may ask of a loss."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from skggbpl._data.base import Data
-from skggbpl._factorisation.budgets.budget import Budget
+from skggbpl._factorisation.constraints.base import Constraint
+from skggbpl._factorisation.constraints.prices import relative
+from skggbpl._kernels.families import Family
+from skggbpl._kernels.supports import Appraisal
 from skggbpl._parallel.shards import Sharded
-from skggbpl._typing import Array, Factors, Rows
+from skggbpl._typing import Array, Factor, Factors
 
 # How many entries a row takes in before a cut to the budget.
 NEWCOMERS = 4
 
 
-@dataclass(frozen=True, eq=False)
-class Held:
-    """The columns of a factor that are fixed. `values` is 0 in the others."""
-
-    columns: Array
-    values: Array
-
-    @property
-    def mask(self) -> Array:
-        """For a Hessian. Uncoupled from the rest, and with no target, these columns stay at 0."""
-        return np.outer(~self.columns, ~self.columns)
-
-    def taken_from(self, target: Array, hessian: Array) -> Array:
-        """What is left for the other columns. The Hessian is one for all rows, or one for each."""
-        explained = (
-            self.values @ hessian
-            if hessian.ndim == 2
-            else (hessian @ self.values[..., None])[..., 0]
-        )
-        return np.where(self.columns, 0, target - explained).astype(target.dtype, copy=False)
-
-
-class Shortcuts(NamedTuple):
-    """What an appraisal may leave out, when it is roughly known where the cut will fall."""
-
-    outsiders: int  # newcomers come from this many, which have the steepest slopes
-    floors: Array  # by component: a newcomer must be worth this much
-    ceiling: float  # worth above this price may be approximate
-    min_size: int  # and so may that of a row's best entries, this many
+def in_full(entries: int, prices: Array) -> Appraisal:
+    """With no shortcut. A row gives up first what is worth least for its component's price."""
+    outsiders, floors = len(prices) * bool(entries), np.zeros(len(prices))
+    return Appraisal(entries, outsiders, floors, np.inf, relative(prices), min_size=0, tries=2)
 
 
 class RowProblems(Protocol):
-    """With the other factors held, each row of a factor has a convex problem of its own.
+    """With the other factors held, each row of a factor has a problem of its own.
 
     A background is in every support. It has no price, no worth and no part in a row's size.
     """
 
     @property
-    def target(self) -> Rows:
+    def target(self) -> Factor:
         """X times the other factors: a row's fingerprint, of the factor's shape."""
 
     @property
     def curvature(self) -> Array:
         """One weight a component, in which the length of a step is measured."""
 
-    def value(self, point: Rows) -> float:
+    def value(self, point: Factor) -> float:
         """The sum over the rows, up to a constant."""
 
-    def descend(self, start: Rows, gamma: float, keep_zeros: bool, exactly: bool) -> Rows:
+    def descend(self, start: Factor, gamma: float, keep_zeros: bool, exactly: bool) -> Factor:
         """A cheap improvement, which may go all the way only if `exactly`."""
 
-    def overshoot(self, new: Rows, old: Rows, beta: float) -> float | Sharded[float]:
+    def overshoot(self, new: Factor, old: Factor, beta: float) -> float | Sharded[float]:
         """Carry the step to `new` further, in place. Each shard returns its squared length."""
 
-    def prune(self, point: Rows, budget: Budget) -> Rows:
+    def prune(self, point: Factor, constraint: Constraint) -> Factor:
         """Cut to the budget in place, by what each entry costs to drop with no refit."""
 
-    def sizes(self, minimisers: Rows) -> Rows:
-        """How much of each row of X is explained. It grows with the square of that row's scale."""
+    def sizes(self, minimisers: Factor) -> Factor:
+        """How much of each row of X is explained. It grows with that row's scale as worths do."""
 
-    def scaled(self, scales: Rows) -> "RowProblems":
-        """Those of X with each row multiplied by its scale."""
-
-    def minimise(self) -> Rows:
+    def minimise(self) -> Factor:
         """The minimisers, from no start."""
 
-    def solve(self, start: Rows) -> Rows:
+    def solve(self, start: Factor) -> Factor:
         """The minimisers on the supports of `start`, which may be overwritten."""
 
-    def search(self, start: Rows, prices: Array, max_size: int) -> Rows:
-        """Better supports of at most `max_size`, where entry j costs `prices[j]`."""
+    def search(self, start: Factor, prices: Factor, max_size: int) -> Factor:
+        """Better supports of at most `max_size`, where each entry costs its price."""
 
-    def appraise(
-        self, start: Rows, entries: int, prices: Array, shortcuts: Shortcuts | None = None
-    ) -> Rows:
-        """The worth of each entry, and of up to `entries` new ones.
-
-        A row gives up first what is worth least for its component's price.
-        """
+    def appraise(self, start: Factor, options: Appraisal) -> Factor:
+        """The worth of each entry, and of the new ones that `options` let in."""
 
 
 class Loss(Protocol):
     """How far a model is from X."""
 
-    name: ClassVar[str]
-    is_quadratic: ClassVar[bool]
-    data: Data[Rows]
-
-    def __init__(self, data: Data[Any]) -> None: ...
-
-    @staticmethod
-    def of_cells(x: Array, model: Array) -> Array:
-        """The loss in each cell."""
-
-    @staticmethod
-    def null_model(mean: float) -> float:
-        """What the model that explains nothing has in every cell, given the mean of X."""
+    data: Data[Factor]
+    family: Family
 
     @property
     def null_value(self) -> float:
-        """Of that model."""
+        """Of the model that explains nothing."""
 
     @property
     def weight(self) -> float:
         """Roughly, the loss of a small change to the model, over half its squared norm."""
 
-    def value(self, factors: Factors) -> float:
-        """From the products that the last step left at hand."""
-
-    def exact_value(self, factors: Factors) -> float:
-        """In float64 throughout."""
+    def value(self, factors: Factors, exactly: bool = False) -> float:
+        """In float64 throughout; or else from the products that the last step left at hand."""
 
     def largest_term(self, factors: Factors) -> float:
         """Of those that cancel in `value`."""
 
     def contributions(self, factors: Factors) -> Array:
-        """How much of the model each component carries."""
+        """Each component's part of the sum of m^beta over the cells."""
 
-    def rows(
-        self, factors: Factors, mode: int, alpha: float, exempt: int, held: Held | None
-    ) -> RowProblems:
-        """For a step, in the columns that are not held. They may majorise the loss."""
+    def rows(self, factors: Factors, mode: int, alpha: float, on: Constraint) -> RowProblems:
+        """For a step, in the columns that are not fixed. They may majorise the loss."""
 
-    def sample_rows(self, features: Sequence[Array], alpha: float, exempt: int) -> RowProblems:
+    def sample_rows(self, features: Sequence[Array], alpha: float, background: int) -> RowProblems:
         """For the encoder: exact, and in float64."""

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from skggbpl._data.base import Data
-from skggbpl._factorisation.budgets.budget import Budget
+from skggbpl._factorisation.constraints.base import Constraint, Fixed
 from skggbpl._factorisation.losses.quadratic import Batches, QuadraticRows
 from skggbpl._parallel.shards import apply, total
-from skggbpl._typing import Array, Factors, Rows
+from skggbpl._typing import Array, Factor, Factors
 
 # The most entries of Hessians that are held at once.
 _BATCH = 2**23
@@ -19,15 +19,15 @@ _BATCH = 2**23
 
 @dataclass
 class Hessians:
-    """Each row's Gram matrix, times `mask`, its diagonal at least `least` and then plus `ridge`."""
+    """Each row's Gram matrix in the columns that are learnt: at least `least`, plus `ridge`."""
 
     mode: int
     ridge: Array
     least: Array | float = 0.0
-    mask: Array | None = None
+    fixed: Fixed | None = None
     _only_batch: list[tuple[slice, Array]] = field(default_factory=list)
 
-    def on(self, data: Data[Rows], others: Factors) -> Sequence[Any]:
+    def on(self, data: Data[Factor], others: Factors) -> Sequence[Any]:
         """For `own`. The samples' are made shard by shard, and the rest by all shards together."""
         if self.mode == 0:
             return self, data.shards, others
@@ -44,8 +44,8 @@ class Hessians:
         return iter(self._only_batch)
 
     def _finished(self, grams: Array) -> Array:
-        if self.mask is not None:
-            grams *= self.mask
+        if self.fixed:
+            grams *= self.fixed.mask
         diagonals = np.einsum("ijj->ij", grams)
         diagonals[:] = np.maximum(diagonals, self.least) + self.ridge
         return grams
@@ -53,29 +53,20 @@ class Hessians:
 
 @dataclass
 class ObservedRows(QuadraticRows):
-    """`hessian` is that of a typical row.
+    """`hessian` is that of a typical row."""
 
-    `own` is a function that yields each row's in batches, followed by its arguments.
-    """
-
-    own: Sequence[Any] = ()
-
-    @property
-    def _hessians(self) -> Sequence[Any]:
-        return self.own
-
-    def value(self, point: Rows) -> float:
+    def value(self, point: Factor) -> float:
         return total(_value, point, self.target, *self.own)
 
-    def descend(self, start: Rows, gamma: float, keep_zeros: bool, exactly: bool) -> Rows:
+    def descend(self, start: Factor, gamma: float, keep_zeros: bool, exactly: bool) -> Factor:
         """Exactly, since that costs less than the Hessians do."""
         entries = 0 if keep_zeros else len(self.hessian)
         return self._solve(start, entries, entries, overwrite=False)
 
-    def prune(self, point: Rows, budget: Budget) -> Rows:
-        return budget.keep_best(point, apply(_weighted_squares, point, *self.own))
+    def prune(self, point: Factor, constraint: Constraint) -> Factor:
+        return constraint.keep_best(point, apply(_weighted_squares, point, *self.own))
 
-    def minimise(self) -> Rows:
+    def minimise(self) -> Factor:
         return self._from_zero()
 
 

@@ -2,20 +2,19 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from skggbpl._data import algebra
-from skggbpl._factorisation.budgets.budget import Budget
-from skggbpl._factorisation.budgets.prices import relative
+from skggbpl._factorisation.constraints.base import Constraint
 from skggbpl._factorisation.losses import rowwise
-from skggbpl._factorisation.losses.base import Shortcuts
-from skggbpl._kernels import steps, supports, tableau
+from skggbpl._kernels import supports, tableau
+from skggbpl._kernels.supports import Appraisal, Problems
 from skggbpl._parallel.shards import Sharded, apply, total
 from skggbpl._parallel.threads import split
-from skggbpl._typing import Array, Rows
+from skggbpl._typing import Array, Factor
 
 Batches: TypeAlias = Iterator[tuple[slice, Array]]
 
@@ -26,35 +25,28 @@ _SWEEP_COST = 3
 # From this rank on, and up to this condition number, least squares begins with this many
 # sweeps and tracks this many outsiders. On text at rank 300, that took under half the time.
 _WIDE, _CONDITION, _SWEEPS, _OUTSIDERS = 64, 100, 6, 6
-_NO_WEIGHTS = np.empty(0)
-
-
-def _gram(factor: Rows) -> Array:
-    return total(algebra.gram, factor)
 
 
 @dataclass
 class QuadraticRows:
-    """The first `exempt` columns are the background.
+    """`row_work` is the cells of X that went into a row's target; `gram` may remember."""
 
-    `row_work` is the cells of X that went into a row's target; `gram` may remember.
-    """
-
-    target: Rows
+    target: Factor
     hessian: Array
-    exempt: int = 0
+    background: int = 0
     row_work: float = 0.0
-    gram: Callable[[Rows], Array] = _gram
+    gram: Callable[[Factor], Array] | None = None
+    own: Sequence[Any] = ()  # a function that yields each row's Hessian, and its arguments
 
     @property
     def curvature(self) -> Array:
         return self.hessian.diagonal().copy()
 
-    def value(self, point: Rows) -> float:
-        twice = np.vdot(self.gram(point), self.hessian)
-        return float(twice) / 2 - total(algebra.inner, point, self.target)
+    def value(self, point: Factor) -> float:
+        gram = self.gram(point) if self.gram else total(algebra.gram, point)
+        return float(np.vdot(gram, self.hessian)) / 2 - total(algebra.inner, point, self.target)
 
-    def descend(self, start: Rows, gamma: float, keep_zeros: bool, exactly: bool) -> Rows:
+    def descend(self, start: Factor, gamma: float, keep_zeros: bool, exactly: bool) -> Factor:
         """Work for about as long as the MTTKRP takes, however X happens to be stored."""
         rank = len(self.hessian)
         sweeps = 1 + int(self.row_work // (_SWEEP_COST * rank))
@@ -62,23 +54,20 @@ class QuadraticRows:
             entries = 0 if keep_zeros else rank
             return self._solve(start, entries, entries, overwrite=False)
         sweeps = min(sweeps, 1 + rank // 2)
-        if keep_zeros and self.exempt:
-            start = apply(_opened, apply(np.copy, start), self.exempt)
+        if keep_zeros and self.background:
+            start = apply(_opened, apply(np.copy, start), self.background)
         return apply(rowwise.sweep, start, self.target, self.hessian, gamma, sweeps, keep_zeros)
 
-    def overshoot(self, new: Rows, old: Rows, beta: float) -> float | Sharded[float]:
-        return apply(rowwise.overshoot, steps.overshoot, new, old, beta, self.curvature)
+    def overshoot(self, new: Factor, old: Factor, beta: float) -> float | Sharded[float]:
+        return apply(rowwise.overshoot, new, old, beta, self.curvature, False)
 
-    def prune(self, point: Rows, budget: Budget) -> Rows:
-        return budget.cut(point, self.curvature)[0]
+    def prune(self, point: Factor, constraint: Constraint) -> Factor:
+        return constraint.cut(point, self.curvature)[0]
 
-    def sizes(self, minimisers: Rows) -> Rows:
+    def sizes(self, minimisers: Factor) -> Factor:
         return apply(np.einsum, "ij,ij->i", minimisers, self.target)
 
-    def scaled(self, scales: Rows) -> "QuadraticRows":
-        return replace(self, target=apply(np.multiply, self.target, scales))
-
-    def minimise(self) -> Rows:
+    def minimise(self) -> Factor:
         if (rank := len(self.hessian)) < _WIDE or not _is_well_conditioned(self.hessian):
             return self._from_zero()
         # The minimiser is unique, so the route is free: sweeps find nearly all of its support.
@@ -86,41 +75,29 @@ class QuadraticRows:
         start = apply(rowwise.sweep, start, self.target, self.hessian, 1.0, _SWEEPS, False)
         return self._solve(start, 10 * rank, _OUTSIDERS, overwrite=True)
 
-    def solve(self, start: Rows) -> Rows:
+    def solve(self, start: Factor) -> Factor:
         return self._solve(start, 0, 0, overwrite=True)
 
-    @property
-    def _hessians(self) -> Sequence[Any]:
-        return _shared_hessian, self.hessian
-
-    def _from_zero(self) -> Rows:
+    def _from_zero(self) -> Factor:
         # An entry can leave and enter again, but seldom does.
         rank = len(self.hessian)
         return self._solve(apply(np.zeros_like, self.target), 10 * rank, rank, overwrite=False)
 
-    def _solve(self, start: Rows, entries: int, outsiders: int, overwrite: bool) -> Rows:
-        options = entries, outsiders, np.zeros(len(self.hessian)), np.inf, _NO_WEIGHTS, 0
-        codes = self._exactly("solve", start, options, overwrite)
-        return apply(_like_target, codes, self.target)
+    def _solve(self, start: Factor, entries: int, outsiders: int, overwrite: bool) -> Factor:
+        codes = self._exactly(supports.solve, start, entries, outsiders, overwrite=overwrite)
+        return apply(lambda new, like: new.astype(like.dtype, copy=False), codes, self.target)
 
-    def search(self, start: Rows, prices: Array, max_size: int) -> Rows:
-        prices = np.where(np.arange(len(prices)) < self.exempt, 0.0, prices)
-        return self._exactly("search", start, (prices, max_size))
+    def search(self, start: Factor, prices: Factor, max_size: int) -> Factor:
+        return self._exactly(supports.search, start, max_size, prices=prices)
 
-    def appraise(
-        self, start: Rows, entries: int, prices: Array, shortcuts: Shortcuts | None = None
-    ) -> Rows:
-        rank = len(self.hessian)
-        outsiders, floors, ceiling, min_size = shortcuts or (rank, np.zeros(rank), np.inf, 0)
-        options = entries, outsiders if entries else 0, floors, ceiling, relative(prices), min_size
-        return self._exactly("solve", start, options)
+    def appraise(self, start: Factor, options: Appraisal) -> Factor:
+        return self._exactly(supports.appraise, start, options)
 
     def _exactly(
-        self, kernel: str, start: Rows, options: tuple[Any, ...], overwrite: bool = False
-    ) -> Rows:
-        return apply(
-            _each_row, kernel, start, self.exempt, options, overwrite, self.target, *self._hessians
-        )
+        self, kernel: Any, start: Factor, *options: Any, prices: Any = None, overwrite: bool = False
+    ) -> Factor:
+        job = functools.partial(_each_row, kernel, options, self.background, overwrite)
+        return apply(job, start, self.target, prices, *self.own or (at_once, self.hessian[None]))
 
 
 def _is_well_conditioned(hessian: Array) -> bool:
@@ -131,32 +108,22 @@ def _is_well_conditioned(hessian: Array) -> bool:
     return bool(values[-1] < _CONDITION * values[0])
 
 
-def _opened(start: Array, exempt: int) -> Array:
+def _opened(start: Array, background: int) -> Array:
     """With the background in every support."""
-    if exempt:
-        np.maximum(start[:, :exempt], np.finfo(start.dtype).tiny, out=start[:, :exempt])
+    if background:
+        np.maximum(start[:, :background], np.finfo(start.dtype).tiny, out=start[:, :background])
     return start
 
 
-def _like_target(codes: Array, target: Array) -> Array:
-    return codes.astype(target.dtype, copy=False)
-
-
-def _shared_hessian(hessian: Array) -> Batches:
-    yield slice(None), hessian[None]
+def at_once(hessians: Array) -> Batches:
+    yield slice(None), hessians
 
 
 def _each_row(
-    name: str,
-    start: Array,
-    exempt: int,
-    options: tuple[Any, ...],
-    overwrite: bool,
-    target: Array,
-    hessians: Callable[..., Batches],
-    *source: Any,
+    kernel: Any, options: Sequence[Any], background: int, overwrite: bool, *operands: Any
 ) -> Array:
-    kernel, rank = getattr(supports, name), start.shape[1]
+    start, target, prices, hessians, *source = operands
+    rank = start.shape[1]
     out = start if overwrite else np.empty(start.shape)
     stride = max(int(_BATCH_WORK // rank**3), 8)
 
@@ -164,9 +131,10 @@ def _each_row(
         own = batch[first + s.start :] if len(batch) > 1 else batch
         s = slice(origin + first + s.start, origin + first + s.stop)
         out[s] = start[s]
-        _opened(out[s], exempt)
+        _opened(out[s], background)
         scratch = tableau.memory(rank), np.empty((rank + 3, rank + 1))
-        kernel(out[s], target[s].astype(float, copy=False), own, exempt, *options, *scratch)
+        problems = Problems(out[s], target[s].astype(float, copy=False), own, background, *scratch)
+        kernel(problems, *([] if prices is None else [prices[s]]), *options)
 
     for rows, batch in hessians(*source):
         origin, end, _ = rows.indices(len(start))

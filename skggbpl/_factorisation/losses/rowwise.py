@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from skggbpl._kernels import CACHE_LINE, aligned_empty, steps
-from skggbpl._parallel.threads import split
+from skggbpl._parallel.threads import in_slices, split
 from skggbpl._typing import Array
 
 # A batch of rows fills at most this much of the first-level cache.
@@ -23,22 +23,24 @@ def sweep(
     rank, dtype = len(hessian), point.dtype
     curvature, tiny = hessian.diagonal(), float(np.finfo(dtype).tiny)
     step = (curvature > tiny) / (gamma * np.maximum(curvature, tiny))
+    plan = steps.Sweeps(step, count, keep_zeros)
     if rank * CACHE_LINE * 4 > _BATCH_BYTES:
-        return _by_row(steps.sweep_sparse, point, target, hessian, step, count, keep_zeros)
+        return _by_row(steps.sweep_sparse, point, target, hessian, plan)
     out, couplings = np.empty_like(point), np.negative(hessian, dtype=dtype)
     lines = min(max(_BATCH_BYTES // (rank * CACHE_LINE), 4), 7)
 
     def of_rows(s: slice) -> None:
         tiles = aligned_empty(2 * rank + 1, lines * CACHE_LINE // point.itemsize, dtype)
-        scratch = np.arange(rank, dtype=np.uint32), tiles[:rank], tiles[rank:-1], tiles[-1]
-        steps.sweep_dense(point[s], target[s], couplings, step, count, keep_zeros, *scratch, out[s])
+        columns = np.arange(rank, dtype=np.uint32)
+        scratch = steps.Tiles(couplings, columns, tiles[:rank], tiles[rank:-1], tiles[-1])
+        steps.sweep_dense(point[s], target[s], scratch, plan, out[s])
 
     split(of_rows, len(point), point.size * (count * rank + 50), even=True)
     return out
 
 
 def _by_row(
-    kernel: Callable[..., None], point: Array, target: Array, hessian: Array, *options: Any
+    kernel: Callable[..., None], point: Array, target: Array, hessian: Array, plan: Any
 ) -> Array:
     rank, out = len(hessian), np.empty_like(point)
     panels = aligned_empty(-(-rank // steps.BLOCK) * rank, steps.BLOCK, point.dtype)
@@ -50,7 +52,7 @@ def _by_row(
     def of_rows(s: slice) -> None:
         length, (slope,) = 2 * rank + steps.BLOCK, aligned_empty(1, steps.BLOCK, point.dtype)
         scratch = np.empty(length, np.uint32), np.empty(length, point.dtype), slope
-        kernel(point[s], target[s], panels, *options, *scratch, out[s])
+        kernel(point[s], target[s], steps.Panels(panels, *scratch), plan, out[s])
 
     split(of_rows, len(point), point.size * (rank + 50))
     return out
@@ -58,25 +60,13 @@ def _by_row(
 
 def extrapolate(point: Array, previous: Array, weight: float) -> Array:
     out = np.empty_like(point)
-    split(
-        lambda s: steps.extrapolate(point[s], previous[s], weight, out[s]),
-        len(point),
-        4 * point.size,
-        even=True,
-    )
+    in_slices(lambda s: steps.extrapolate(point[s], previous[s], weight, out[s]), point)
     return out
 
 
-def overshoot(
-    kernel: Callable[..., float], new: Array, old: Array, weight: float, curvature: Array
-) -> float:
-    def of_rows(s: slice) -> float:
-        return kernel(new[s], old[s], weight, curvature)
-
-    return sum(split(of_rows, len(new), 4 * new.size, even=True))
+def overshoot(new: Array, old: Array, *options: Any) -> float:
+    return sum(in_slices(lambda s: steps.overshoot(new[s], old[s], *options), new))
 
 
 def squared_distance(a: Array, b: Array, weights: Array) -> float:
-    return sum(
-        split(lambda s: steps.squared_distance(a[s], b[s], weights), len(a), 4 * a.size, even=True)
-    )
+    return sum(in_slices(lambda s: steps.squared_distance(a[s], b[s], weights), a))

@@ -1,20 +1,46 @@
 """The step with exact curvature: coordinate sweeps, and exchanges within the budget."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
-from skggbpl._factorisation.budgets.budget import Budget
+import numpy as np
+
+from skggbpl._factorisation.constraints.base import Constraint
 from skggbpl._factorisation.losses.base import RowProblems
 from skggbpl._factorisation.problem import CPProblem, FactorBlock
 from skggbpl._factorisation.steps.exchange import Exchange
+from skggbpl._factorisation.steps.revival import Revival, balance
 from skggbpl._factorisation.steps.schedule import Schedule
 from skggbpl._parallel.shards import total
 from skggbpl._solver.iteration import States, Step, iterate
-from skggbpl._typing import Factors, Rows
+from skggbpl._typing import Factor, Factors
 
 # These steps are long already; with more inertia, too many are restarted.
 MAX_BETA = 0.85
-# They are also steady, so this many iterations show whether progress has ended.
-WINDOW = 6
+
+
+@dataclass(frozen=True)
+class CoordinateSolver:
+    gamma: float
+    inertial: bool = True
+    window = 6  # its steps are steady, so this many iterations show whether progress has ended
+
+    def states(
+        self, problem: CPProblem, start: Factors, tol: float, rng: np.random.Generator | None = None
+    ) -> States:
+        """Given `rng`, it also revives wasted components."""
+        schedule, modes = Schedule(tol), problem.free_modes
+        steppers = {mode: CoordinateStepper(self.gamma, problem.rank, schedule) for mode in modes}
+        revival = Revival(problem, schedule, self.gamma, rng) if rng else None
+        states = iterate(problem, steppers, start, self.inertial * MAX_BETA, revival)
+        return schedule.following(states)
+
+    def move(self, rows: RowProblems, block: Factor, constraint: Constraint) -> Factor:
+        """One step on its own, which ends within the constraint wherever it begins."""
+        stepper = CoordinateStepper(self.gamma, constraint.shape[1], Schedule(0))
+        return stepper.move(rows, block, constraint)[0]
+
+    def tidied(self, problem: CPProblem, blocks: Factors) -> Factors:
+        return balance(problem, blocks, 1)
 
 
 class CoordinateStepper:
@@ -37,7 +63,7 @@ class CoordinateStepper:
         new, exchanged = self.move(rows, x, block.term)
         return Step(new, total(float, rows.overshoot(new, x, 0.0 if exchanged else beta)))
 
-    def move(self, rows: RowProblems, x: Rows, budget: Budget) -> tuple[Rows, bool]:
+    def move(self, rows: RowProblems, x: Factor, budget: Constraint) -> tuple[Factor, bool]:
         """The step with no inertia, and whether an exchange was tried for it."""
         if not self._budget_binds:
             new = rows.descend(x, self._gamma, keep_zeros=False, exactly=True)
@@ -51,16 +77,3 @@ class CoordinateStepper:
             if better is not None:
                 return better, True
         return rows.descend(x, self._gamma, keep_zeros=True, exactly=True), is_due
-
-
-def descent(
-    problem: CPProblem,
-    blocks: Factors,
-    gamma: float,
-    schedule: Schedule,
-    propose: Callable[[Factors], Factors] | None = None,
-) -> States:
-    """The solver with these steps and inertia, as starts use it whatever the user's solver."""
-    rank = problem.budgets[0].shape[1]
-    steppers = {mode: CoordinateStepper(gamma, rank, schedule) for mode in problem.free_modes}
-    return schedule.following(iterate(problem, steppers, blocks, MAX_BETA, propose))

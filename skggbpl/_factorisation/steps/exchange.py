@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from skggbpl._factorisation.budgets.budget import Budget
-from skggbpl._factorisation.budgets.prices import relative, towards
-from skggbpl._factorisation.losses.base import NEWCOMERS, RowProblems, Shortcuts
-from skggbpl._typing import Rows
+from skggbpl._factorisation.constraints.base import Constraint
+from skggbpl._factorisation.constraints.prices import relative, towards
+from skggbpl._factorisation.losses.base import NEWCOMERS, RowProblems
+from skggbpl._kernels.supports import Appraisal
+from skggbpl._typing import Factor
 
 # Newcomers come from this many outsiders. On images at ranks 50 to 300, 8 ended 0.6% higher
 # and 32 no lower.
@@ -30,21 +31,28 @@ class Exchange:
         self._prices = self._cutoffs = np.zeros(rank)
         self.binds = False  # whether the budget held the last one back
 
-    def __call__(self, rows: RowProblems, factor: Rows, budget: Budget) -> Rows | None:
+    def __call__(self, rows: RowProblems, factor: Factor, budget: Constraint) -> Factor | None:
         """A factor within the budget; or None, if it was so and no exchange improves it."""
         record = rows.value(factor) if budget.holds(factor) else math.inf
-        for _ in range(_TRIES if budget.by_column else 1):
+        for _ in range(_TRIES if budget.has_many_prices else 1):
             if rows.value(new := self._try(rows, factor, budget)) < record:
                 return new
         return None
 
-    def _try(self, rows: RowProblems, factor: Rows, budget: Budget) -> Rows:
-        ceiling = _CEILING * float((self._cutoffs / relative(self._prices)).max()) or np.inf
-        min_size = budget.limit if budget.scope == "item" else 0
-        shortcuts = Shortcuts(_SHORTLIST, _FLOOR * self._cutoffs, ceiling, min_size)
-        worth = rows.appraise(factor, NEWCOMERS, self._prices, shortcuts)
-        self.binds = ceiling < np.inf or not budget.holds(worth)
+    def _try(self, rows: RowProblems, factor: Factor, budget: Constraint) -> Factor:
+        weights = relative(self._prices)
+        options = Appraisal(
+            entries=NEWCOMERS,
+            outsiders=_SHORTLIST,
+            floors=_FLOOR * self._cutoffs,
+            ceiling=_CEILING * float((self._cutoffs / weights).max()) or np.inf,
+            weights=weights,
+            min_size=0 if budget.is_shared else budget.per_row,
+            tries=1,
+        )
+        worth = rows.appraise(factor, options)
+        self.binds = options.ceiling < np.inf or not budget.holds(worth)
         worth, self._cutoffs = budget.cut(worth)
-        if budget.by_column:
+        if budget.has_many_prices:
             self._prices = towards(self._prices, self._cutoffs)
         return rows.solve(worth)

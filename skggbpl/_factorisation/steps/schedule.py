@@ -10,8 +10,8 @@ _EXCHANGE_COST = 4
 # going on down to `tol` took three times as many iterations, and ended about 1% lower.
 _LEAST_GAIN = 10
 # A run longer than this is crawling, and its small gains add up: the bar then sinks.
+# Without that, Indian Pines as a matrix ended 4% higher at rank 60.
 _SHORT_RUN = 50
-_LONGEST_WAIT = 16
 
 
 class Schedule:
@@ -24,17 +24,15 @@ class Schedule:
 
     def following(self, states: States) -> States:
         """Pass the states on, and plan the next iteration after each."""
-        last_exchange, waited = math.inf, 0
+        last_exchange = math.inf
         for count, state in enumerate(states, 1):
             gain, self.objective = self.objective - state.objective, state.objective
             small = self._tol * state.objective
             if self.exchanged:
-                last_exchange, waited, self.exchange_is_due, self.exchanged = gain, 0, False, False
+                last_exchange, self.exchange_is_due, self.exchanged = gain, False, False
             elif not self.exchange_is_due:
-                waited += 1
                 least = max(_LEAST_GAIN * min(_SHORT_RUN / count, 1), _EXCHANGE_COST) * small
-                pays = last_exchange > max(_EXCHANGE_COST * gain, least)
-                self.exchange_is_due = pays or waited >= _LONGEST_WAIT
+                self.exchange_is_due = last_exchange > max(_EXCHANGE_COST * gain, least)
             # Before iterations 2, 4, 8, ..., so that failures cost little; and before stopping.
             self.is_slow = gain <= small
             self.revival_is_due = (count + 1).bit_count() == 1 or self.is_slow

@@ -3,15 +3,15 @@
 Frobenius (after Mairal et al., 2010)
     `first` and `second` are the target and the Hessian of the rows' problems, summed over the
     batches. Where most cells are missing, each row has a Hessian of its own.
-Kullback-Leibler (online EM; Cappé and Moulines, 2009)
-    `second` is the exposure: each component's sum over a row's observed cells. `first` is the
-    estimate: the counts that fell to an entry, over its exposure. EM cannot move a zero, so
-    the estimate has no budget, and the factor is a pruned copy of it.
+Any other (online EM for Kullback-Leibler; Cappé and Moulines, 2009)
+    `second` is the exposure, and `first` the estimate: what of X fell to an entry, over its
+    exposure. This multiplicative update cannot move a zero, so the estimate has no budget, and the
+    factor is a pruned copy of it.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from scipy.special import kl_div
@@ -19,15 +19,14 @@ from scipy.special import kl_div
 from skggbpl._data import algebra
 from skggbpl._data.algebra import without
 from skggbpl._data.base import in_float64
-from skggbpl._factorisation.budgets.budget import Budget
-from skggbpl._factorisation.losses.frobenius import Frobenius
+from skggbpl._factorisation.losses.frobenius import Frobenius, pulled_to
+from skggbpl._factorisation.losses.newton import exposure, least_model
 from skggbpl._factorisation.losses.observed import ObservedRows
-from skggbpl._factorisation.losses.quadratic import Batches, QuadraticRows
+from skggbpl._factorisation.losses.quadratic import at_once
 from skggbpl._factorisation.problem import CPProblem
-from skggbpl._factorisation.steps.coordinate import CoordinateStepper
-from skggbpl._factorisation.steps.schedule import Schedule
+from skggbpl._factorisation.steps.coordinate import CoordinateSolver
 from skggbpl._factorisation.stream.state import Past, Summary, Weights
-from skggbpl._kernels.poisson import FLOOR
+from skggbpl._kernels.rows import FLOOR
 from skggbpl._parallel.shards import local
 from skggbpl._typing import Array
 
@@ -35,37 +34,27 @@ from skggbpl._typing import Array
 _SMOOTHING = 1e-3
 
 
-class Learner(Protocol):
-    def recall(self, summary: Summary, features: Sequence[Array], index: int) -> Past:
-        """Sums that stand for the samples of a fit, and for which its factor is the best."""
-
-    def forget(self, past: Past, factor: Array, columns: Array) -> Past:
-        """Of these components, which begin anew as `factor` has them."""
-
-    def shares(self, past: Past, factor: Array) -> Array:
-        """As `Loss.contributions`, over all the samples."""
-
-    def learn(
-        self, codes: Array, features: Sequence[Array], pasts: Sequence[Past], weights: Weights
-    ) -> tuple[list[Array], list[Past]]: ...
-
-
-def learner_for(problem: CPProblem, gamma: float) -> Learner:
-    return _LeastSquares(problem, gamma) if problem.loss.is_quadratic else _OnlineEM(problem)
+def learner_for(problem: CPProblem, gamma: float = 1.0) -> "_LeastSquares | _OnlineEM":
+    if isinstance(problem.loss, Frobenius):
+        return _LeastSquares(problem, problem.loss, gamma)
+    return _OnlineEM(problem)
 
 
 @dataclass
 class _LeastSquares:
     problem: CPProblem
+    loss: Frobenius
     gamma: float
 
     def recall(self, summary: Summary, features: Sequence[Array], index: int) -> Past:
+        """Sums that stand for the samples of a fit, and for which its factor is the best."""
         factor, grams = features[index], map(algebra.gram, without(features, index))
         hessian = summary["seen"] * np.prod([summary["gram"], *grams], axis=0)
         target = factor @ hessian + self.problem.alphas[index + 1] * factor
         return Past(first=target.astype(factor.dtype), second=hessian)
 
     def forget(self, past: Past, factor: Array, columns: Array) -> Past:
+        """Of these components, which begin anew as `factor` has them."""
         return Past(
             first=past["first"] * ~columns, second=past["second"] * np.outer(~columns, ~columns)
         )
@@ -91,29 +80,23 @@ class _LeastSquares:
         if data.is_mostly_missing:
             hessians = data.row_grams(others, mode, slice(0, data.shape[mode]))
             return local(data.mttkrp(others, mode)), hessians
-        rows = Frobenius(data).majoriser(factors, mode, 0.0, 0, None)
-        return local(rows.target), rows.hessian
+        return local(data.filled_mttkrp(factors, mode)), data.gram(others)
 
     def _step(self, factors: Sequence[Array], mode: int, target: Array, hessian: Array) -> Array:
-        problem, factor, rank = self.problem, factors[mode], hessian.shape[-1]
-        budget, held = problem.budgets[mode], problem.held.get(mode)
-        ridge = np.full(rank, problem.alphas[mode])
-        if held:
-            target, hessian = held.taken_from(target, hessian), hessian * held.mask
-            factor = factor - held.values
+        constraint, alpha = self.problem.constraints[mode], self.problem.alphas[mode]
         if hessian.ndim == 2:
-            row_work = problem.data.n_nonzero / len(factor)
-            rows = QuadraticRows(target, hessian + np.diag(ridge), budget.exempt, row_work)
+            rows = self.loss.shared_rows(target, hessian, mode, alpha, constraint)
         else:
-            damping = Frobenius(problem.data).damping(without(factors, mode), mode)
-            hessians = hessian + np.diag(ridge + damping)
-            target = target + factor * damping.astype(factor.dtype)
-            rows = ObservedRows(
-                target, hessians.mean(axis=0), budget.exempt, own=(_whole, hessians)
+            if fixed := constraint.fixed:
+                target, hessian = fixed.taken_from(target, hessian), hessian * fixed.mask
+            damping = self.loss.damping(without(factors, mode), mode) * constraint.learnt
+            target, own = (
+                pulled_to(target, factors[mode], damping),
+                hessian + np.diag(alpha + damping),
             )
-        stepper = CoordinateStepper(self.gamma, rank, Schedule(0))
-        new = local(stepper.move(rows, factor, budget)[0])
-        return new + held.values if held else new
+            rows = ObservedRows(target, own.mean(axis=0), constraint.background, own=(at_once, own))
+        new = CoordinateSolver(self.gamma).move(rows, constraint.block(factors[mode]), constraint)
+        return local(constraint.whole(new))
 
 
 @dataclass
@@ -121,9 +104,15 @@ class _OnlineEM:
     problem: CPProblem
 
     def recall(self, summary: Summary, features: Sequence[Array], index: int) -> Past:
-        sums = map(algebra.column_sums, without(features, index))
-        exposure = summary["seen"] * np.prod([summary["sums"], *sums], axis=0)
-        return Past(first=features[index].astype(float), second=exposure[None])
+        others = map(algebra.column_sums, without(features, index))
+        family, factor = self.problem.loss.family, features[index].astype(float)
+        sums = np.prod([summary["sums"], *others], axis=0)
+        # The slope at each row's mean stands for that at its cells.
+        n_cells = summary["n_samples"] * math.prod(map(len, without(features, index)))
+        slopes = family.zero_slope or family.slope(
+            0.0, factor @ sums[:, None] / n_cells + least_model(float)
+        )
+        return Past(first=factor, second=summary["seen"] * slopes * sums[None])
 
     def forget(self, past: Past, factor: Array, columns: Array) -> Past:
         return Past(
@@ -144,51 +133,45 @@ class _OnlineEM:
 
     def _updated(self, past: Past, factors: Sequence[Array], mode: int, weights: Weights) -> Past:
         old, alpha = past["first"], self.problem.alphas[mode]
-        counts, exposure = self._of_batch(old, without(factors, mode), mode)
+        counts, rates = self._of_batch(old, without(factors, mode), mode)
         counts = weights.blend(old * (past["second"] + alpha * old), counts)
-        exposure = weights.blend(past["second"], exposure)
-        root = np.sqrt(exposure**2 + 4 * alpha * counts) if alpha else exposure
-        estimate = _ratio(2 * counts, exposure + root)
-        if held := self.problem.held.get(mode):
-            estimate = np.where(held.columns, held.values, estimate)
+        rates = weights.blend(past["second"], rates)
+        root = np.hypot(rates, np.sqrt(4 * alpha * counts)) if alpha else rates
+        estimate = _ratio(2 * counts, rates + root)
+        if fixed := self.problem.constraints[mode].fixed:
+            estimate = np.where(fixed.columns, fixed.values, estimate)
         # Codes are fitted to the pruned copy, so with no ridge the estimate's scale would drift.
         drift = _ratio(estimate.sum(axis=0), old.sum(axis=0))
         drift = np.where((drift > 0) & (not alpha), drift, 1)
-        return Past(first=estimate / drift, second=exposure * drift)
+        return Past(first=estimate / drift, second=rates * drift)
 
     def _of_batch(self, estimate: Array, others: list[Array], mode: int) -> tuple[Array, Array]:
-        """The counts that fall to each entry, and its exposure."""
-        data, own = self.problem.data, np.maximum(estimate, _SMOOTHING * estimate.mean(axis=0))
-        cells = local(data.shards).nonzero_cells
-        model = cells.model([*others[:mode], own, *others[mode:]]) + FLOOR * cells.values
-        ratios = cells.holding(cells.values / model)
-        return own * ratios.mttkrp(others, mode), local(data.observed_sums(others, mode))
+        """What of X falls to each entry, and its exposure."""
+        data, family = local(self.problem.data.shards), self.problem.loss.family
+        own, cells = np.maximum(estimate, _SMOOTHING * estimate.mean(axis=0)), data.listed_cells
+        first, *rest = factors = [*others[:mode], own, *others[mode:]]
+        model = cells.model(factors) + FLOOR * cells.values + least_model(float)
+        pulls = cells.holding(family.slope(0.0, model) * (cells.values / model))
+        return own * pulls.mttkrp(others, mode), exposure(data, family, first, rest, mode)
 
     def _pruned(self, past: Past, mode: int) -> Array:
         """With a background, entries compete by their excess over it, and it gets what is cut."""
-        budget, held = self.problem.budgets[mode], self.problem.held.get(mode)
-        estimate, exposure = past["first"], past["second"]
-        free = estimate * ~held.columns if held else estimate.copy()
-        if budget.holds(free):
+        constraint, estimate, rates = self.problem.constraints[mode], past["first"], past["second"]
+        if constraint.holds(block := estimate * constraint.learnt):
             return estimate
-        counts = free * exposure
-        kept = local(budget.keep_best(free, _excess(counts, budget)))
-        if budget.exempt and not (held and held.columns[0]):
-            kept[:, 0] += _ratio((counts - kept * exposure).sum(axis=1), exposure[:, 0])
-        return kept + held.values if held else kept
+        counts = block * rates
+        scores = _excess(counts) if constraint.background else counts.copy()
+        kept = local(constraint.keep_best(block, scores))
+        if constraint.background and constraint.learnt[0]:
+            kept[:, 0] += _ratio((counts - kept * rates).sum(axis=1), rates[:, 0])
+        return local(constraint.whole(kept))
 
 
-def _excess(counts: Array, budget: Budget) -> Array:
+def _excess(counts: Array) -> Array:
     """Over what a feature would have, were it spread over the components as all counts are."""
-    if not budget.exempt:
-        return counts.copy()
     even = _ratio(np.outer(counts.sum(axis=1), counts.sum(axis=0)), counts.sum())
     return kl_div(np.maximum(counts, even), even) + FLOOR * counts
 
 
 def _ratio(a: Array, b: Array) -> Array:
     return np.divide(a, b, out=np.zeros(np.broadcast(a, b).shape), where=b > 0)
-
-
-def _whole(hessians: Array) -> Batches:
-    yield slice(None), hessians

@@ -7,7 +7,7 @@ import numpy as np
 from skggbpl._data.algebra import column_sums
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._parallel.shards import total
-from skggbpl._typing import Array, Rows
+from skggbpl._typing import Array, Factor
 
 # The weight of sample t grows as t to this power less 1, since early codes came from poor
 # components. It does not depend on how the samples are cut into batches.
@@ -65,14 +65,14 @@ class Weights(NamedTuple):
         return self.past * past + self.batch * batch
 
 
-def summarise(problem: CPProblem, codes: Rows) -> Summary:
-    data, budget = problem.data, problem.budgets[0]
-    held = [problem.held.get(mode) for mode in range(1, len(data.shape))]
+def summarise(problem: CPProblem, codes: Factor, order: Array) -> Summary:
+    """For the components in this order."""
+    data, samples = problem.data, problem.constraints[0]
     return Summary(
         n_samples=data.shape[0],
         seen=data.n_observed / float(np.prod(data.shape, dtype=float)),
-        density=budget.limit / budget.group_size,
-        gram=data.factor_gram(codes),
-        sums=total(column_sums, codes),
-        fixed=[each.columns if each else np.zeros(budget.shape[1], bool) for each in held],
+        density=samples.density,
+        gram=data.factor_gram(codes)[np.ix_(order, order)],
+        sums=total(column_sums, codes)[order],
+        fixed=[~constraint.learnt for constraint in problem.constraints[1:]],
     )

@@ -1,0 +1,128 @@
+"""Rows that are each a regression under any family. `_kernels.rows` has the formulas."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skggbpl._data.algebra import without
+from skggbpl._data.base import LocalData, in_float64
+from skggbpl._data.cells import Cells
+from skggbpl._factorisation.constraints.base import Constraint, Fixed
+from skggbpl._factorisation.losses import rowwise
+from skggbpl._factorisation.losses.base import Loss
+from skggbpl._kernels import newton, rows
+from skggbpl._kernels.families import Family
+from skggbpl._kernels.supports import Appraisal
+from skggbpl._parallel.shards import Sharded, apply, local, total
+from skggbpl._parallel.threads import split
+from skggbpl._typing import Array, Factor, Factors
+
+# Gathering a row's cells costs about as much as a sweep. With one sweep, or with EM steps,
+# fits of text, genes and events ended higher and no sooner. With three, they ended alike and later.
+_SWEEPS = 2
+
+
+@dataclass
+class NewtonRows:
+    loss: Loss
+    dtype: np.dtype  # of the factors
+    others: Factors
+    mode: int
+    alpha: float
+    background: int
+    fixed: Fixed | None = None
+
+    @functools.cached_property
+    def target(self) -> Factor:
+        return self.loss.data.mttkrp(self.others, self.mode)
+
+    @functools.cached_property
+    def curvature(self) -> Array:
+        return self.loss.data.gram(self.others).diagonal() * self.loss.weight + self.alpha
+
+    @functools.cached_property
+    def _sums(self) -> Factor:
+        sums = self.loss.data.observed_sums(self.others, self.mode)
+        return np.where(self.fixed.columns, np.inf, local(sums)) if self.fixed else sums
+
+    def value(self, point: Factor) -> float:
+        return float(total(lambda out: out[:, 0].sum(), self._each_row(rows.values, point)))
+
+    def descend(self, start: Factor, gamma: float, keep_zeros: bool, exactly: bool) -> Factor:
+        free = self.background if keep_zeros else len(self.curvature)
+        # Only the fast path keeps its numbers within the range of float32.
+        dtype = self.dtype if self.loss.family.zero_slope else float
+        new = self._each_row(lambda p: rows.descend(p, free, _SWEEPS, gamma), start, dtype=dtype)
+        return apply(np.asarray, new, self.dtype)
+
+    def overshoot(self, new: Factor, old: Factor, beta: float) -> float | Sharded[float]:
+        return apply(rowwise.overshoot, new, old, beta, self.curvature, True)
+
+    def prune(self, point: Factor, constraint: Constraint) -> Factor:
+        return constraint.keep_best(point, self._each_row(rows.removal_costs, point))
+
+    def sizes(self, minimisers: Factor) -> Factor:
+        rates = apply(exposure, self.loss.data.shards, self.loss.family, minimisers, self.others, 0)
+        return apply(np.einsum, "ij,ij->i", minimisers, rates)
+
+    def minimise(self) -> Factor:
+        return self.solve(apply(np.ones_like, self.target))
+
+    def solve(self, start: Factor) -> Factor:
+        new = self._each_row(lambda p: newton.solve(p, newton.scratch(p)), start)
+        return apply(np.asarray, new, self.dtype)
+
+    def search(self, start: Factor, prices: Factor, max_size: int) -> Factor:
+        return self._each_row(
+            lambda p, own: newton.search(p, own, max_size, newton.scratch(p)), start, prices
+        )
+
+    def appraise(self, start: Factor, options: Appraisal) -> Factor:
+        return self._each_row(lambda p: newton.appraise(p, options, newton.scratch(p)), start)
+
+    def _each_row(
+        self, kernel: Callable[..., None], start: Factor, *more: Factor, dtype: Any = float
+    ) -> Factor:
+        """Its work on a copy of `start`, in `dtype`. It also gets the rows of `more`."""
+        family, terms = self.loss.family, (self.alpha, self.background, least_model(dtype))
+
+        def run(cells: Cells, others: Sequence[Array], mode: int, *by_row: Array) -> Array:
+            start, sums, fixed, *more = by_row
+            arranged = cells.arranged([np.asarray(f, dtype) for f in others], mode, padded=True)
+            if not family.zero_slope:  # so that float32 need not be compiled as well
+                arranged = arranged._replace(values=np.asarray(arranged.values, float))
+            out, counts = np.empty(start.shape, dtype), cells.counts(mode)
+
+            def of_rows(s: slice) -> None:
+                out[s], part = start[s], arranged._replace(rows=arranged.rows[s.start :])
+                own = sums[s] if len(sums) > 1 else sums, fixed[s]
+                memory = rows.memory(int(counts[s].max()), arranged.leaf)
+                problems = rows.Problems(out[s], family, part, *terms, *own, memory)
+                kernel(problems, *(each[s] for each in more))
+
+            work = 20 * (cells.count + 8 * len(out)) * out.shape[1]
+            split(of_rows, len(out), work, even=cells.count == counts[0] * len(counts))
+            return out
+
+        fixed = self.fixed.values.astype(float) if self.fixed else np.empty((0, 0))
+        return self.loss.data.map_rows(run, self.others, self.mode, start, self._sums, fixed, *more)
+
+
+def least_model(dtype: Any) -> float:
+    """Its inverse is still finite."""
+    return float(np.finfo(dtype).tiny) ** 0.8
+
+
+def exposure(
+    data: LocalData, family: Family, first: Array, rest: Sequence[Array], mode: int
+) -> Array:
+    """The slope of the loss along each entry, were X all zeros. If all rows are equal, just one."""
+    factors = in_float64([first, *rest])
+    if family.zero_slope:
+        return family.zero_slope * local(data.observed_sums(without(factors, mode), mode))
+    cells = data.listed_cells
+    model = cells.model(factors) + rows.FLOOR * cells.values + least_model(float)
+    return cells.holding(family.slope(0.0, model)).mttkrp(without(factors, mode), mode)

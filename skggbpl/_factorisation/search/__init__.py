@@ -1,0 +1,1 @@
+"""The stages that lead to the solver's first iterate."""

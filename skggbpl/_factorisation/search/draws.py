@@ -1,0 +1,73 @@
+"""First factors. They are nonnegative, but not yet within their budgets."""
+
+import numpy as np
+
+from skggbpl._data.algebra import column_sums, without
+from skggbpl._data.base import Data
+from skggbpl._parallel.shards import apply, local, total
+from skggbpl._typing import Array, Factor, Factors
+
+
+def uniform(data: Data[Factor], rank: int, rng: np.random.Generator) -> list[Factor]:
+    """Entries uniform on [0, 1)."""
+    ranges = [data.sample_ranges, *map(range, data.shape[1:])]
+    factors = [
+        apply(_uniform_rows, rows, rank, int(rng.integers(2**63)), data.dtype) for rows in ranges
+    ]
+    # No step would move the row of an index that is never observed.
+    for mode in range(1, len(factors)):
+        local(factors[mode])[~data.observed(mode)] = 0
+    return factors
+
+
+def with_background(data: Data[Factor], factors: Factors) -> list[Factor]:
+    """With the product of the marginal sums of X as the first component.
+
+    It gets a third of the model's sum. On text, that left the other components sharper than
+    a random first one did (a coherence of 0.30, not 0.27), or one with three quarters.
+    """
+    ones = [data.ones(mode) for mode in range(len(factors))]
+    sums = np.array([total(column_sums, factor) for factor in factors])
+    size = (sums[:, 1:].prod(axis=0).sum() / 2) ** (1 / len(factors))
+    marginals = [apply(np.abs, data.mttkrp(without(ones, m), m)) for m in range(len(factors))]
+    return [
+        apply(_with_first, factor, marginal, size / (total(column_sums, marginal)[0] or 1))
+        for factor, marginal in zip(factors, marginals, strict=True)
+    ]
+
+
+def scaled_to(data: Data[Factor], factors: Factors, share: float = 1.0) -> list[Factor]:
+    """The factors of `share` times that multiple of the model which fits X best."""
+    overlap = data.overlap(factors)
+    if overlap > 0 and (squared_norm := data.model_squared_norm(factors)) > 0:
+        scale = overlap / squared_norm
+    else:  # the best is 0, from which no step leads away
+        scale = (data.squared_norm / (float(data.gram(factors).sum()) or 1)) ** 0.5
+    return [apply(np.multiply, f, (share * scale) ** (1 / len(factors))) for f in factors]
+
+
+def zeros_filled(
+    data: Data[Factor], factors: Factors, rng: np.random.Generator | None
+) -> list[Factor]:
+    """With each factor's mean in place of its zeros or, given `rng`, up to a hundredth of it."""
+    rank, filled = local(factors[-1]).shape[1], list(factors)
+    draws = uniform(data, rank, rng) if rng else [100.0] * len(factors)
+    for mode, factor in enumerate(factors):
+        scale = float(total(np.sum, factor)) / (100 * data.shape[mode] * rank)
+        seen = data.observed(mode)[:, None] if mode else True
+        filled[mode] = apply(_fill_zeros, factor, apply(np.multiply, draws[mode], scale * seen))
+    return scaled_to(data, filled)
+
+
+def _fill_zeros(factor: Array, fill: Array) -> Array:
+    return np.where(factor > 0, factor, fill).astype(factor.dtype)
+
+
+def _with_first(factor: Array, column: Array, scale: float) -> Array:
+    return np.hstack([(scale * column).astype(factor.dtype), factor[:, 1:]])
+
+
+def _uniform_rows(rows: range, rank: int, seed: int, dtype: np.dtype) -> Array:
+    """These rows of a matrix that does not depend on how it is split."""
+    bits = np.random.PCG64(seed).advance(rows.start * rank)
+    return np.random.Generator(bits).random((len(rows), rank)).astype(dtype, copy=False)

@@ -1,0 +1,44 @@
+"""Which stages a start goes through, and by what share of `t_max` each must be done."""
+
+import functools
+from collections.abc import Sequence
+
+from skggbpl._factorisation.search import extremes, initial, path, race, warmup
+from skggbpl._factorisation.search.base import Stage
+from skggbpl._factorisation.settings import Settings
+from skggbpl._typing import Array
+
+# Up to these ranks, two starts race. The mean that NNDSVD begins from matters at a low rank,
+# and a race takes up to 40 iterations, which cost far more where rows share no Hessian.
+_RACE_RANK, _CELLWISE_RACE_RANK = 30, 10
+
+
+def stages(
+    settings: Settings, given: Sequence[Array | None] | None, is_restart: bool
+) -> list[tuple[Stage, float]]:
+    plan: list[tuple[Stage, float]]
+    if given:
+        plan = [(functools.partial(initial.complete, given), 0.5), (initial.cut, 0.5)]
+    elif settings.init == "auto":
+        plan = _automatic(settings, is_restart)
+    else:
+        named = {"uniform": initial.as_in_the_paper, "random": initial.at_random}
+        plan = [(named.get(settings.init, initial.from_the_svd), 0.5), (initial.cut, 0.5)]
+    if settings.automatic and not is_restart:  # later starts get the same budgets, and so compare
+        return [*plan, (path.converge, 0.5), (path.choose_budgets, 0.75)]
+    return [*plan, (race.race, 0.5)]
+
+
+def _automatic(settings: Settings, is_restart: bool) -> list[tuple[Stage, float]]:
+    # The SVD shares a matrix's components out by strength, as chance does not. For a
+    # tensor it is too rough to help, and a restart needs something new. Under the
+    # Kullback-Leibler loss it ended higher than chance, on text and on gene counts.
+    is_first_matrix = len(settings.constraints) == 2 and not is_restart
+    is_quadratic = settings.family.is_quadratic
+    draw = initial.from_the_svd if is_first_matrix and is_quadratic else initial.at_random
+    plan: list[tuple[Stage, float]] = [(draw, 0.25), (warmup.fit_freely, 0.25)]
+    is_low_rank = 1 < settings.rank <= (_RACE_RANK if is_quadratic else _CELLWISE_RACE_RANK)
+    # A background gives the mean a place of its own.
+    if is_first_matrix and is_low_rank and not settings.constraints[0].background:
+        plan.append((extremes.add_rival, 0.5))
+    return [*plan, (warmup.close_in, 0.5), (initial.cut, 0.5)]

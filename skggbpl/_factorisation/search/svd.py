@@ -1,0 +1,75 @@
+"""Leading singular terms of X, and the NNDSVD start that is made of them."""
+
+import numpy as np
+
+from skggbpl._data import algebra
+from skggbpl._data.algebra import without
+from skggbpl._data.base import Data
+from skggbpl._parallel.shards import apply, local, total
+from skggbpl._parallel.threads import split
+from skggbpl._typing import Array, Factor, Factors
+
+_OVERSAMPLING, _POWER_ITERATIONS = 10, 2
+
+
+def singular_terms(data: Data[Factor], rank: int, rng: np.random.Generator) -> list[Factor]:
+    """Orthonormal features, and the samples' coordinates in them.
+
+    They come from subspace iteration, which needs only MTTKRPs. For a tensor they are rough.
+    """
+    width = rank + _OVERSAMPLING
+    factors: list[Factor] = [np.empty((0, width))]  # the samples' is computed first
+    factors += [_signs(n, width, rng).astype(data.dtype) for n in data.shape[1:]]
+    for left in reversed(range(_POWER_ITERATIONS)):
+        for mode in range(len(factors)):
+            factors[mode] = product = data.mttkrp(without(factors, mode), mode)
+            rotation = _orthonormalising(data.factor_gram(product), data.dtype)
+            if not left and mode == len(factors) - 1:
+                rotation = rotation[:, :rank]
+            factors[mode] = apply(algebra.product, product, rotation)
+            del product
+    features = [np.ascontiguousarray(local(f)[:, :rank]) for f in factors[1:]]
+    return [data.mttkrp(features, 0), *features]
+
+
+def nndsvd(terms: Factors) -> list[Factor]:
+    """The largest nonnegative part of each term: Boutsidis and Gallopoulos's start."""
+    # Each mode takes its heavier sign. If that makes the term negative, the mode that
+    # loses least changes over.
+    norms = np.sqrt([total(_squared_norms_by_sign, f) for f in terms])
+    negative = norms[:, 1] > norms[:, 0]
+    ratios = norms.min(axis=1) / np.maximum(norms.max(axis=1), np.finfo(float).tiny)
+    negative[ratios.argmax(axis=0), np.arange(norms.shape[2])] ^= negative.sum(axis=0) % 2 == 1
+    kept = np.where(negative, norms[:, 1], norms[:, 0])
+    scales = kept.prod(axis=0) ** (1 / len(terms)) / np.where(kept > 0, kept, 1)
+    scales = np.where(negative, -scales, scales)
+    return [apply(_positive_part, *pair) for pair in zip(terms, scales, strict=True)]
+
+
+def _signs(n_rows: int, n_columns: int, rng: np.random.Generator) -> Array:
+    """Entries about 0. Random bytes do as well as normal numbers, and come ten times faster."""
+    return rng.integers(-127, 128, (n_rows, n_columns), np.int8)
+
+
+def _orthonormalising(gram: Array, dtype: np.dtype) -> Array:
+    """Gives left singular vectors, the leading first, and 0 past the numerical rank."""
+    values, vectors = np.linalg.eigh(gram)
+    sound = values > 100 * np.finfo(dtype).eps * values[-1]
+    return (vectors * sound / np.sqrt(np.where(sound, values, 1)))[:, ::-1].astype(dtype, order="C")
+
+
+def _squared_norms_by_sign(factor: Array) -> Array:
+    def of_rows(rows: slice) -> Array:
+        sums = np.zeros((2, factor.shape[1]))
+        for first in range(rows.start, rows.stop, 256):  # a batch stays in the cache
+            batch = factor[first : min(first + 256, rows.stop)].astype(float, copy=False)
+            parts = np.maximum(batch, 0), np.minimum(batch, 0)
+            sums += [np.einsum("ij,ij->j", part, part) for part in parts]
+        return sums
+
+    return np.sum(split(of_rows, len(factor), 20 * factor.size, even=True), axis=0)
+
+
+def _positive_part(factor: Array, scales: Array) -> Array:
+    scaled = factor * scales.astype(factor.dtype)
+    return np.maximum(scaled, 0, out=scaled)

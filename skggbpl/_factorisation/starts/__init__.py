@@ -1,1 +1,0 @@
-"""Where the solver begins, and new beginnings for components that are wasted."""

@@ -1,0 +1,57 @@
+"""Keeps the price at the level at which the latest samples meet their shared budget."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from skggbpl._factorisation import encoder
+from skggbpl._factorisation.constraints import prices as pricing
+from skggbpl._factorisation.constraints.counts import SharedCount
+from skggbpl._factorisation.problem import CPProblem
+from skggbpl._factorisation.stream.state import Stream, Window
+from skggbpl._parallel.shards import local
+from skggbpl._typing import Array
+
+# So many samples put the density of new codes within a few percent of the budget.
+WINDOW = 1024
+
+
+def empty_window(rank: int) -> Window:
+    return Window(worths=np.zeros((WINDOW, rank)), sizes=np.zeros(WINDOW), count=0)
+
+
+def follow(
+    problem: CPProblem, features: Sequence[Array], last: encoder.Encoding, stream: Stream
+) -> tuple[encoder.Encoding, Window]:
+    """With the batch taken in. The budget of the samples is for as many as the fit saw."""
+    budget, window, summary = problem.constraints[0], stream["window"], stream["summary"]
+    encoding, prices = encoder.unpriced(problem), np.zeros(problem.rank)
+    if not isinstance(budget, SharedCount):
+        return encoding, window
+    if budget.has_many_prices and last["rounds"]:
+        prices = pricing.towards(last["rounds"][-1]["prices"], last["rounds"][-1]["cutoffs"])
+    samples = encoder.Samples(problem.loss, features, encoding)
+    codes = samples.rows.minimise()
+    sizes = local(samples.rows.sizes(codes))
+    worths = local(samples.appraise(codes, False, prices)[0])
+    stride = -(-len(sizes) // WINDOW)
+    window = Window(
+        worths=np.concatenate([window["worths"], worths[::stride]])[-WINDOW:].copy(),
+        sizes=np.concatenate([window["sizes"], sizes[::stride]])[-WINDOW:].copy(),
+        count=(count := min(window["count"] + len(sizes[::stride]), WINDOW)),
+    )
+    # The fit's prices serve while they rest on more samples, unless the budget has changed.
+    is_unchanged = math.isclose(budget.density, summary["density"])
+    if is_unchanged and count < min(summary["n_samples"], WINDOW):
+        return {**last, "alpha": encoding["alpha"]}, window
+
+    worths, sizes = window["worths"][-count:], window["sizes"][-count:]
+    if not (budget := budget.for_rows(count)).holds(worths):
+        # The objective is at least what the entries that go are worth.
+        margin = encoder.CLOSE_ENOUGH * worths[worths <= budget.cutoffs(worths)].sum()
+        least, typical, _ = pricing.small_sizes(worths, sizes, budget, margin)
+        worths = worths / pricing.discounts(sizes, least, typical)
+        encoding["rounds"] = [pricing.next_round(worths, budget, False, prices)[1]]
+        encoding["least_size"], encoding["typical_size"] = least, typical
+    return encoding, window

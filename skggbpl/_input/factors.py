@@ -1,0 +1,127 @@
+"""Checks factors from the user: a start, the parts of it to hold fixed, and edits to a model."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skggbpl._data.local import check_indices, float_type
+from skggbpl._factorisation.constraints.base import Fixed
+from skggbpl._factorisation.encoder import Encoding
+from skggbpl._input.foreign import unwrapped
+from skggbpl._input.labels import aligned
+from skggbpl._input.reading import Input, largest_square
+from skggbpl._kernels.families import family_of
+from skggbpl._typing import Array
+
+
+class Part(NamedTuple):
+    """One mode's part of a start, as it was passed to `fit`."""
+
+    name: str
+    value: Any
+    axis: int = 0  # along which it runs over the mode's indices
+
+
+def as_matrix(value: Any) -> Array:
+    value = unwrapped(value)
+    check_indices(value)
+    return np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+
+
+def check_stored(
+    stored: Sequence[Array], shape: tuple[int, ...], encoding: Encoding
+) -> list[Array]:
+    """Copies of a model's factors of features, for samples that `fit` saw in this shape."""
+    rank, sizes = len(encoding["positions"]), tuple(len(np.atleast_1d(f)) for f in stored)
+    if any(f.shape[1:] != (rank,) for f in stored) or shape not in (sizes, (math.prod(sizes),)):
+        raise ValueError(
+            f"components_ or factors_ no longer has the shape that was fitted: {rank} components, "
+            f"for samples of shape {shape}. To use other components, pass them to the fit of a "
+            "model with n_components='auto', as H or factors, with fixed_components='all'."
+        )
+    dtype = float_type(np.result_type(*stored))
+    features = [np.array(factor, dtype, order="C") for factor in stored]
+    least = -math.inf if family_of(encoding["beta"]).is_quadratic else 0
+    if not all(np.isfinite(factor).all() and factor.min() >= least for factor in features):
+        raise ValueError(
+            "components_ or factors_ has been given NaN, infinity or a negative value. Replace "
+            "those, or fit again."
+        )
+    for factor in features:
+        _check_size("components_ or factors_", factor)
+    return features
+
+
+def rank_of(start: Sequence[Part]) -> int | None:
+    ranks = (np.shape(part.value)[1 - part.axis] for part in start if np.ndim(part.value) == 2)
+    return next(ranks, None)
+
+
+def check_start(
+    start: Sequence[Part], X: Input, shape: tuple[int, ...], rank: int
+) -> list[Array | None]:
+    """Copies, one a mode, in the order of X's labels."""
+    if len(start) != len(shape):
+        raise ValueError(f"factors must be a list of {len(shape)} arrays, one for each mode of X.")
+    factors: list[Array | None] = [None] * len(shape)
+    for mode, (name, value, axis) in enumerate(start):
+        if value is None:
+            continue
+        if mode == 0 or len(shape) == 2:
+            value = aligned(name, value, axis, X.labels(mode), ("rows", "columns")[mode])
+        factor = np.asarray(as_matrix(value), X.dtype)
+        if factor.shape != (wanted := (rank, shape[mode]) if axis else (shape[mode], rank)):
+            raise ValueError(f"{name} must have shape {wanted}; got {factor.shape}.")
+        if not np.isfinite(factor).all() or factor.min() < 0:
+            raise ValueError(f"{name} must be finite, with no negative values.")
+        _check_size(name, factor)
+        factors[mode] = (factor.T if axis else factor).copy()
+    return factors
+
+
+def _check_size(name: str, factor: Array) -> None:
+    if (peak := float(factor.max())) > (limit := math.sqrt(largest_square(factor.dtype))):
+        raise ValueError(
+            f"{name} holds {peak:.3g}, but above {limit:.0e} {factor.dtype} cannot hold the "
+            "products of the factors. Rescale it."
+        )
+
+
+def check_fixed(
+    factors: Sequence[Array | None], fixed_components: Any, fixed_modes: Any = None, *, rank: int
+) -> dict[int, Fixed]:
+    if isinstance(fixed_components, str) and fixed_components == "all":
+        fixed_components = range(rank)
+    components = _mask("fixed_components", fixed_components, rank)
+    modes = _mask("fixed_modes", fixed_modes, len(factors))
+    if modes[0]:
+        raise ValueError(
+            "fixed_modes cannot hold mode 0: the samples are always encoded anew. Move "
+            "that mode to another axis of X."
+        )
+    fixed = {}
+    for mode, factor in enumerate(factors):
+        columns = components | modes[mode]
+        if mode == 0 or not columns.any():
+            continue
+        if factor is None:
+            raise ValueError(
+                f"Factor {mode} has fixed columns, so the custom start must include it."
+            )
+        fixed[mode] = Fixed(columns, factor * columns)
+    return fixed
+
+
+def _mask(name: str, indices: Any, size: int) -> Array:
+    indices = np.atleast_1d([] if indices is None else indices)
+    mask = np.zeros(size, bool)
+    if indices.size:
+        if indices.dtype.kind not in "iu" or indices.min() < 0 or indices.max() >= size:
+            raise ValueError(
+                f"{name} must hold integers from 0 to {size - 1}; got {indices.tolist()}."
+                + " It may also be 'all'." * (name == "fixed_components")
+            )
+        mask[indices] = True
+    return mask

@@ -1,0 +1,94 @@
+"""The labels of a table's rows and columns, and matching two tables by them."""
+
+import math
+from collections.abc import Hashable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from skggbpl._typing import Array
+
+Labels: TypeAlias = list[Hashable] | None
+
+
+def axes_of(table: Any) -> tuple[Any, Any]:
+    """The labels of the rows and of the columns, as their library has them; or None."""
+    if hasattr(table, "obs_names"):  # AnnData
+        return table.obs_names, table.var_names
+    if hasattr(table, "iloc"):
+        return tuple(table.axes) if table.ndim == 2 else (None, None)
+    if hasattr(table, "indexes") and getattr(table, "ndim", 0) == 2:  # xarray
+        return table.indexes.get(table.dims[0]), table.indexes.get(table.dims[1])
+    return None, getattr(table, "column_names", None) or getattr(table, "columns", None)
+
+
+def plain_labels(axis: Any) -> Labels:
+    """None if there are none, or they only number the positions."""
+    labels = [] if axis is None else [_plain(label) for label in axis]
+    return None if labels == list(range(len(labels))) else labels
+
+
+def order_of(wanted: Labels, present: Labels) -> list[int] | None:
+    """Where each wanted label is; None unless both are the same labels, in some order.
+
+    A table with no labels of its own has the positions as labels.
+    """
+    positions: list[Hashable] = list(range(len(wanted or present or [])))
+    wanted, present = wanted or positions, present or positions
+    places = {label: place for place, label in enumerate(present)}
+    if len(places) != len(present) or len(wanted) != len(present) or places.keys() != set(wanted):
+        return None
+    return [places[label] for label in wanted]
+
+
+def aligned(name: str, start: Any, axis: int, wanted: Labels, what: str) -> Any:
+    """`start` as an array, its rows or columns put in the order of X's if both have labels."""
+    present = plain_labels(axes_of(start)[axis])
+    if (
+        wanted == present
+        or np.ndim(start) != 2
+        or len(wanted or present or []) != np.shape(start)[axis]
+    ):
+        return start
+    is_table = hasattr(start, "columns") or present is not None
+    if is_table and (order := order_of(wanted, present)) is not None:
+        return np.take(np.asarray(start), order, axis)
+    if wanted is None or present is None:
+        return start
+    strays = [label for label in wanted if label not in set(present)][:3]
+    raise ValueError(
+        f"The labels of {name} must be those of the {what} of X, each once, in any order"
+        f"{f'; it lacks {strays}' if strays else ''}. To match by position, pass {name}.to_numpy()."
+    )
+
+
+def top_entries(components: Array, n: int, names: Labels) -> list[dict[Any, float]]:
+    """The largest nonzeros of each component, by name or else by index."""
+    shape = components.shape[1:]
+    if names is not None and len(names) != math.prod(shape):
+        raise ValueError(
+            f"feature_names must hold {math.prod(shape)} names, one a feature, in "
+            f"the order of X; got {len(names)}."
+        )
+
+    def name(index: int) -> Any:
+        if names is not None:
+            return names[index]
+        return index if len(shape) == 1 else tuple(map(int, np.unravel_index(index, shape)))
+
+    tops = []
+    for weights in components.reshape(len(components), -1):
+        top: dict[Any, float] = {}
+        for index in np.argsort(-weights, kind="stable")[: min(n, np.count_nonzero(weights))]:
+            top.setdefault(name(int(index)), float(weights[index]))
+        tops.append(top)
+    return tops
+
+
+def _plain(label: Any) -> Hashable:
+    """Stored models must open without the library that the label came from."""
+    if isinstance(label, tuple):
+        return tuple(map(_plain, label))
+    if isinstance(label, np.generic) and label.dtype.kind in "biufU":
+        label = label.item()
+    return label if type(label) in (bool, int, float, str, bytes) else str(label)

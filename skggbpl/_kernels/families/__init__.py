@@ -1,0 +1,12 @@
+"""The losses, each as a few formulas of one cell."""
+
+from skggbpl._kernels.families.base import Family
+from skggbpl._kernels.families.beta import Beta, ItakuraSaito
+from skggbpl._kernels.families.gaussian import Gaussian
+from skggbpl._kernels.families.poisson import Poisson
+
+NAMED = {family.name: family for family in (Gaussian(2.0), Poisson(1.0), ItakuraSaito(0.0))}
+
+
+def family_of(beta: float) -> Family:
+    return next((family for family in NAMED.values() if family.beta == beta), Beta(beta))

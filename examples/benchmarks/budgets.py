@@ -12,7 +12,7 @@ from sklearn.preprocessing import StandardScaler
 from . import common, datasets, rivals
 from .common import ours, timed
 from .measures import degrees
-from .tables import PAPERS, norm
+from .tables import PAPERS, as_errors, norm, race
 
 TOPICS = {"max_nonzeros": (5, 50), "sparsity_scope": ("item", "component")}
 
@@ -46,6 +46,32 @@ def _rows(bench, work, budgets, rival_name, rival, repeats=1):
         ]
 
 
+def passed(bench):
+    """With no budget to meet, scikit-learn passes our error long before it ends."""
+    X, rank, name = bench.load(("ORL", 100), ("digits", 8))
+    shares = 0.3, 0.1
+
+    def trial(seed):
+        yield from _scikit_learn(X, rank, seed)
+        for sparsity in shares:
+            seconds, goal, _ = _ours(X, rank, seed, sparsity=sparsity)
+
+            def run(n_iter, goal=goal):
+                peer = rivals.run(rivals.nmf(rank, seed, max_iter=n_iter), X)
+                return peer.seconds, peer.model.reconstruction_err_ / norm(X) <= goal
+
+            yield from (seconds, goal, rivals.shortest(run))
+
+    (whole, least, cut_short), *rows = np.reshape(bench.medians(lambda s: [*trial(s)]), (-1, 3))
+    peer = rivals.named("scikit-learn", cut_short)
+    for sparsity, (mine, error, theirs) in zip(shares, rows, strict=True):
+        work = f"{name}, {sparsity:.0%} nonzero"
+        yield race(
+            work, mine, theirs, "scikit-learn, stopped at our error", as_errors(error, error)
+        )
+        yield race(work, mine, whole, peer, as_errors(error, least))
+
+
 def _peak(name, rank, folder):
     common.quiet()
     X = datasets.load(name, folder)
@@ -58,7 +84,6 @@ def budget_speed(bench):
     shares = {f"{s:.0%} nonzero": {"sparsity": s} for s in (0.3, 0.1)}
     topics = {"5 topics a document, 50 words a topic": TOPICS}
     yield from _rows(bench, ("COIL20", 300), shares, "scikit-learn", plain)
-    yield from _rows(bench, ("ORL", 100), shares, "scikit-learn", plain)
     yield from _rows(bench, ("newsgroups tf-idf", 100), topics, "no budget", free)
     yield from _rows(bench, ("newsgroups tf-idf", 300), {"defaults": {}}, "no budget", free)
     yield from _rows(bench, ("made-up 21 x 96", 5), {"defaults": {}}, "scikit-learn", plain, 15)

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from .common import ours, timed
+from .rivals import shortest
 from .tables import norm, race, seconds_to_reach
 
 # Reads X from a folder, and writes the seconds of the fit and its factors there.
@@ -66,25 +67,12 @@ def _installed():
 
 
 def _peer_seconds(fit, goal, X, rank, seed, patience):
-    """Of the shortest run that reaches the error, found to within a tenth of its length."""
-
     def run(n_iter):
         seconds, W, H = fit(X, rank, n_iter, seed)
         squared = norm(X) ** 2 - 2 * np.vdot(X @ H, W) + np.vdot(W.T @ W, H.T @ H)
         return seconds, math.sqrt(squared) / norm(X) <= goal
 
-    low, high = 0, 8
-    while not (result := run(high))[1]:
-        if result[0] > patience:
-            return math.inf
-        low, high = high, 2 * high
-    while high - low > max(high // 10, 1):
-        middle = (low + high) // 2
-        if (trial := run(middle))[1]:
-            high, result = middle, trial
-        else:
-            low = middle
-    return result[0]
+    return shortest(run, patience)
 
 
 def compiled(bench):

@@ -129,6 +129,7 @@ READERS = {
     "lp_ship12l": _ship,
     "BreastMNIST": _breast_mnist,
     "microPNW": _micro_pnw,
+    "piano": lambda folder: _matrix(folder, "piano_Mary"),
     "ORL": lambda folder: _matrix(folder, "ORL"),
     "COIL20": lambda folder: _matrix(folder, "COIL20"),
     "COIL20 tensor": lambda folder: _matrix(folder, "COIL20").reshape(-1, 32, 32),

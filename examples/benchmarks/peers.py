@@ -16,6 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import tensorly
+from sklearn.decomposition import NMF
 from tensorly.decomposition import non_negative_parafac_hals
 from threadpoolctl import threadpool_limits
 
@@ -23,10 +24,11 @@ from tests import paper
 
 from . import common, datasets, rivals
 from .batches import batches
-from .budgets import auto, basin, binding, budget_speed
+from .budgets import auto, basin, binding, budget_speed, passed
 from .common import iteration_seconds, ours, timed
 from .compiled import compiled
 from .counts import counts, counts_scaling, topics
+from .divergences import divergences
 from .fields import fields
 from .ratings import ratings
 from .tables import PAPERS, Bench, as_errors, curve, error_of_codes, norm, race, seconds_to_reach
@@ -69,7 +71,8 @@ def text(bench):
     curves = {}
 
     def trial(seed):
-        model, peer = ours(X, rank, seed), rivals.run(rivals.nmf(rank, seed), X)
+        # Here its defaults end at the same error as NNDSVD does, and sooner.
+        model, peer = ours(X, rank, seed), rivals.run(NMF(rank, random_state=seed), X)
         fits = [timed(model.fit_transform, X)[0], peer.seconds]
         fits += [model.relative_error_, peer.model.reconstruction_err_ / norm(X)]
         (mine, W), (theirs, V) = (timed(m.transform, X) for m in (model, peer.model))
@@ -283,6 +286,7 @@ TABLES = {
     for table in (
         fields,
         budget_speed,
+        passed,
         binding,
         basin,
         auto,
@@ -290,6 +294,7 @@ TABLES = {
         counts,
         topics,
         counts_scaling,
+        divergences,
         literal,
         text,
         images,

@@ -1,5 +1,6 @@
 """Runs scikit-learn's estimators as their manual advises, and sees how they ended."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -40,3 +41,22 @@ def run(model, X):
 
 def named(name, cut_short):
     return f"{name} (not converged)" if cut_short else name
+
+
+def shortest(run, patience=math.inf):
+    """The seconds of the shortest run that reaches its goal, to within a tenth of its length.
+
+    `run(n_iter)` returns its seconds, and whether it did.
+    """
+    low, high = 0, 8
+    while not (result := run(high))[1]:
+        if result[0] > patience:
+            return math.inf
+        low, high = high, 2 * high
+    while high - low > max(high // 10, 1):
+        middle = (low + high) // 2
+        if (trial := run(middle))[1]:
+            high, result = middle, trial
+        else:
+            low = middle
+    return result[0]

@@ -16,6 +16,10 @@ _UNMIXING = (
     "https://raw.githubusercontent.com/UPCGIT/Hyperspectral-Unmixing-Models/"
     "3ec77a26ce726c2843b4e29070b435056941df39/Datasets/"
 )
+_NMF_BOOK = (
+    "https://raw.githubusercontent.com/vleplat/nmfbook/"
+    "a4493efd61c1a955060ff20105d54558b4993453/data%20sets/"
+)
 
 # By file name: the folder that it is in, and its SHA-256.
 SOURCES = {
@@ -50,6 +54,10 @@ SOURCES = {
     "cosmic_signatures_v2.RData": (
         _SIGFIT,
         "f64f06c8f3afa954e1a2935b48b25134dcd957f064f3a829cf50f0870a35bbb4",
+    ),
+    "piano_Mary.mat": (
+        _NMF_BOOK,
+        "cdc637c59f8c13a9fa7980d8779d9c60fdbfa4dbca8bfcd3f44e305d9f8fb5e5",
     ),
     "Samson.mat": (_UNMIXING, "49530e80d0dabf6b1fb9cde2d6cf257f89a344afe9c13b2cc912eb22f344de18"),
     "Jasper.mat": (_UNMIXING, "834a3ef14426140bd76f5731755e9338e98ce18e4816b552533ab288b3799468"),

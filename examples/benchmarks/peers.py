@@ -31,7 +31,7 @@ from .counts import counts, counts_scaling, topics
 from .divergences import divergences
 from .fields import fields
 from .ratings import ratings
-from .tables import PAPERS, Bench, as_errors, curve, error_of_codes, norm, race, seconds_to_reach
+from .tables import PAPERS, Bench, as_errors, curve, norm, race, seconds_to_reach
 
 
 def literal(bench):
@@ -75,19 +75,12 @@ def text(bench):
         model, peer = ours(X, rank, seed), rivals.run(NMF(rank, random_state=seed), X)
         fits = [timed(model.fit_transform, X)[0], peer.seconds]
         fits += [model.relative_error_, peer.model.reconstruction_err_ / norm(X)]
-        (mine, W), (theirs, V) = (timed(m.transform, X) for m in (model, peer.model))
-        errors = (
-            error_of_codes(X, W, model.components_),
-            error_of_codes(X, V, peer.model.components_),
-        )
         curves["skggbpl"], curves["scikit-learn"] = curve(model), ([fits[1]], [fits[3]])
-        return peer.cut_short, *fits, mine, theirs, *errors
+        return fits
 
-    cut_short, *figures = bench.medians(trial)
+    figures = bench.medians(trial)
     bench.plot("text", name, curves)
-    peer = rivals.named("scikit-learn", cut_short)
-    yield race(f"{name}: fit", *figures[:2], peer, as_errors(*figures[2:4]))
-    yield race(f"{name}: transform", *figures[4:6], "scikit-learn", as_errors(*figures[6:]))
+    yield race(f"{name}, all defaults", *figures[:2], "scikit-learn", as_errors(*figures[2:]))
 
 
 def unlimited(bench, key, X, rank, name, peer, fit_peer, lengths):

@@ -31,7 +31,8 @@ from .helpers import (
     planted,
 )
 
-FAMILIES = [*NAMED.values(), *map(family_of, [-0.5, 0.5, 1.5, 3.0])]
+OTHERS = [pytest.param(family_of(beta), marks=pytest.mark.slow) for beta in (-0.5, 0.5, 1.5, 3.0)]
+FAMILIES = [*NAMED.values(), *OTHERS]
 
 
 @pytest.fixture(params=FAMILIES, ids=lambda family: str(family.name))
@@ -176,7 +177,7 @@ def test_dask_and_the_search_take_it(family):
 
 
 @pytest.mark.parametrize("store", [np.asarray, sparse.csr_array, da.from_array])
-@pytest.mark.parametrize("beta_loss", ["itakura-saito", -1])
+@pytest.mark.parametrize("beta_loss", ["itakura-saito", pytest.param(-1, marks=pytest.mark.slow)])
 def test_zeros_are_refused_where_the_loss_is_infinite_and_the_advice_works(beta_loss, store):
     X = counts((30, 20))
     model = SparseNMF(2, sparsity=None, beta_loss=beta_loss, max_iter=3, tol=0, alpha=0.1)

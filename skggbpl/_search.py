@@ -1,6 +1,5 @@
 """Chooses parameters by the error on cells that the fit did not see."""
 
-import math
 import time
 import warnings
 from collections.abc import Mapping, Sequence
@@ -8,7 +7,6 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
 from scipy.stats import rankdata
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, TransformerMixin, clone
 from sklearn.model_selection import ParameterGrid
@@ -18,18 +16,19 @@ from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
 from skggbpl._checks import check_flag, check_number, warn
-from skggbpl._data.cells import Cells
-from skggbpl._data.local import as_coo, as_dense, is_sparse
+from skggbpl._data.base import in_float64
+from skggbpl._data.holdout import held_out
 from skggbpl._estimators.base import SparseFactorisation
+from skggbpl._estimators.counterparts import refuse_foreign
 from skggbpl._estimators.diagnosis import DegenerateFitWarning
 from skggbpl._estimators.parameters import check_family, check_parameters, zeros_are_missing
 from skggbpl._factorisation.losses.cellwise import of_cells
 from skggbpl._input.containers import is_dask
-from skggbpl._input.reading import Input
+from skggbpl._input.reading import Input, without_cells
 from skggbpl._typing import Array
 
-# Of a huge sparse array's zeros, only about this many more than its nonzeros are hidden.
-_SPARE_ZEROS = 10**6
+# The share of the prediction that is the model of rank 1, where the loss needs cover.
+_SMOOTHING = 0.05
 
 
 class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
@@ -117,19 +116,21 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         y : ignored
             For scikit-learn's protocol.
         **params
-            For every ``fit`` of the estimator, such as H and ``fixed_components``.
+            For every ``fit`` of the estimator, such as H and ``fixed_components``. ``weights``
+            count in the scores too.
 
         Returns
         -------
         self
         """
-        data = Input.of(X)
+        refuse_foreign(self, params, TypeError)
+        data = Input.of(X, params.get("weights"))
+        others = {name: value for name, value in params.items() if name != "weights"}
         grid = list(ParameterGrid(self.param_grid))
         candidates = self._check(data.array, grid)
-        data = replace(data, array=(as_coo if is_sparse(data.array) else as_dense)(data.array))
         seeds = check_random_state(self.random_state).randint(2**31, size=self.n_splits)
         outcomes = Parallel(n_jobs=self.n_jobs)(
-            delayed(_evaluate)(clone(candidate), data, params, self.holdout, seed)
+            delayed(_evaluate)(clone(candidate), data, others, self.holdout, seed)
             for candidate in candidates
             for seed in seeds
         )
@@ -144,9 +145,13 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         self.best_score_ = float(results["mean_test_score"][best])
         return self
 
-    def transform(self, X: Any) -> Any:
+    def fit_transform(self, X: Any, y: object = None, **params: Any) -> Any:
+        """Call `fit` with these arguments, and `transform` with the same weights."""
+        return self.fit(X, y, **params).transform(X, weights=params.get("weights"))
+
+    def transform(self, X: Any, *, weights: Any = None) -> Any:
         """Encode X with ``best_estimator_``."""
-        return self._best().transform(X)
+        return self._best().transform(X, weights=weights)
 
     def inverse_transform(self, X: Any) -> Any:
         """Rebuild samples from their codes with ``best_estimator_``."""
@@ -156,9 +161,9 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         """Read chosen cells of the rebuilt samples with ``best_estimator_``."""
         return self._best().inverse_transform_at(X, indices)
 
-    def score(self, X: Any, y: object = None) -> float:
+    def score(self, X: Any, y: object = None, *, weights: Any = None) -> float:
         """The score of ``best_estimator_`` on X, with no cell hidden."""
-        return self._best().score(X)
+        return self._best().score(X, weights=weights)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the columns that `transform` returns."""
@@ -175,9 +180,10 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         return self._best().feature_names_in_
 
     def get_metadata_routing(self) -> MetadataRouter:
-        """The parameters of `fit` go to the estimator's."""
-        mapping = MethodMapping().add(caller="fit", callee="fit")
-        mapping.add(caller="fit_transform", callee="fit")
+        """The parameters of each method go to the estimator's."""
+        mapping = MethodMapping().add(caller="fit_transform", callee="fit")
+        for method in ("fit", "transform", "score"):
+            mapping.add(caller=method, callee=method)
         router = MetadataRouter(owner=type(self).__name__)
         return router.add(estimator=self.estimator, method_mapping=mapping)
 
@@ -217,10 +223,10 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
                 "missing_values says which cells there are to score, so it cannot be searched. "
                 "Set it on the estimator."
             )
-        if len({each.family for each in settings}) > 1:
+        if len({(each.family, each.dispersion, each.is_robust) for each in settings}) > 1:
             raise ValueError(
-                "Each candidate is scored by its own loss, so those with another beta_loss do "
-                "not compare. Run one search for each loss."
+                "Each candidate is scored by its own loss, so those with another beta_loss, "
+                "dispersion or robust do not compare. Run one search for each loss."
             )
         return candidates
 
@@ -241,60 +247,49 @@ def _warn_if_the_budget_chose(candidates: list[SparseFactorisation], best: int) 
         )
 
 
-def _hide(X: Any, fraction: float, seed: int, zeros_too: bool) -> tuple[Any, Array, Array, Array]:
-    """X with NaN in random cells; and those cells' flat indices, values and weights."""
-    rng, size = np.random.default_rng(seed), math.prod(X.shape)
-    if sparse.issparse(X):
-        stored, values = np.ravel_multi_index(X.coords, X.shape), X.data
-    else:
-        stored, values = np.arange(size), X.ravel()
-    stored, values = stored[values != 0], values[values != 0]
-
-    observed = np.flatnonzero(~np.isnan(values))
-    if len(observed) < 2:
-        raise ValueError("X needs at least 2 nonzero cells: one to hide, and one to fit.")
-    count = min(math.ceil(fraction * len(observed)), len(observed) - 1)
-    hidden = rng.choice(observed, count, replace=False)
-    wanted = math.ceil(fraction * size)
-    drawn = min(wanted, len(stored) + _SPARE_ZEROS) if zeros_too else 0
-    zeros = np.setdiff1d(rng.choice(size, drawn, replace=False), stored, assume_unique=True)
-
-    cells = np.concatenate([stored[hidden], zeros])
-    truth = np.pad(values[hidden], (0, len(zeros)))
-    weights = np.repeat([1, wanted / max(drawn, 1)], [count, len(zeros)])
-    if sparse.issparse(X):  # NaN wins where duplicates are summed
-        coords = np.unravel_index(np.concatenate([stored, cells]), X.shape)
-        marked = np.pad(values, (0, len(cells)), constant_values=np.nan)
-        X = sparse.coo_array((marked, coords), shape=X.shape)
-    else:
-        X = X.copy()
-        X.flat[cells] = np.nan
-    order = np.argsort(cells)
-    return X, cells[order], truth[order].astype(float), weights[order]
-
-
 def _evaluate(
     estimator: SparseFactorisation, X: Input, params: dict[str, Any], fraction: float, seed: int
 ) -> tuple[float, float, float]:
     """The test score, the train score and the seconds of one fit."""
-    zeros_too = not zeros_are_missing(estimator.missing_values)
-    seen, cells, truth, weights = _hide(X.array, fraction, seed, zeros_too)
+    shape = (X.array.shape[0], *estimator._sample_shape(X.array))
+    hidden = held_out(X.values, shape, fraction, seed, zeros_are_missing(estimator.missing_values))
+    coords = np.hstack([cells.coords() for cells in hidden])
     began = time.perf_counter()
     with warnings.catch_warnings():
         # A grid is meant to reach too far; the score says so.
         warnings.simplefilter("ignore", DegenerateFitWarning)
-        codes = estimator.set_output(transform="default").fit_transform(
-            replace(X, array=seen), **params
-        )
+        seen = replace(X, array=without_cells(X.array, coords, shape[1:]))
+        codes = estimator.set_output(transform="default").fit_transform(seen, **params)
     seconds = time.perf_counter() - began
-    factors = [codes, *estimator._features]
-    shape = tuple(map(len, factors))
-    model = Cells.at(shape, np.unravel_index(cells, shape)).model(factors).astype(float)
-    family = check_family(estimator.beta_loss)
+    factors = in_float64([codes, *estimator._features])
+    truth = np.concatenate([cells.values for cells in hidden]).astype(float)
+    weights = np.concatenate([cells.weighed(np.ones(cells.count)) for cells in hidden])
+    if estimator.dispersion == "per-feature":
+        weights /= np.asarray(estimator.dispersion_)[tuple(coords[1:])]
+    # Each fit estimates a dispersion of its own, so only Poisson's loss is the same for all.
+    family = check_family(
+        estimator.beta_loss, 0 if estimator.dispersion == "auto" else estimator.dispersion
+    )
+    factors = _smoothed(factors) if family.needs_cover else factors
+    model = np.concatenate([cells.model(factors) for cells in hidden])
     null = 0.0 if family.is_quadratic else float(np.average(truth, weights=weights))
-    misfit, null_misfit = (weights @ of_cells(family, truth, each) for each in (model, null))
-    test_score = 1 - misfit / (null_misfit or 1)
-    return test_score, 1 - estimator.relative_error_**2, seconds
+    losses = [weights * of_cells(family, truth, each) for each in (model, null)]
+    is_kept = (losses[0] <= estimator._spike_bar) | (truth < model)
+    misfit, null_misfit = (each.sum(where=is_kept) for each in losses)
+    return 1 - misfit / (null_misfit or 1), 1 - estimator.relative_error_**2, seconds
+
+
+def _smoothed(factors: list[Array]) -> list[Array]:
+    """Blended with the product of the model's margins.
+
+    A hidden count where the model is 0 would else outweigh all that a higher rank gains.
+    """
+    sums = np.array([factor.sum(axis=0) for factor in factors])
+    margins = [f @ np.delete(sums, mode, axis=0).prod(axis=0) for mode, f in enumerate(factors)]
+    margins[1:] = [margin / (margin.sum() or 1) for margin in margins[1:]]
+    blended = [np.column_stack(pair) for pair in zip(factors, margins, strict=True)]
+    blended[0] *= [1 - _SMOOTHING] * sums.shape[1] + [_SMOOTHING]
+    return blended
 
 
 def _tabulate(

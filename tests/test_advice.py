@@ -136,3 +136,24 @@ def test_components_that_a_ridge_fades_away_end_empty(loss, dtype):
     advice(model, X, "of 16 components are empty.*lower alpha")
     assert model.component_shares_[model.component_shares_ > 0].min() > 1e-9
     assert model.set_params(alpha=1).fit(X).component_shares_.min() > 1e-3
+
+
+@pytest.mark.parametrize("hidden", [0, 0.6])
+def test_cells_that_no_sample_has_are_no_wild_fills(hidden):
+    """As where scatter is cut from fluorescence: here the model's own peak lies in that region."""
+    rng, x = np.random.default_rng(0), np.arange(30)
+    bands = np.exp(-(((x[:, None] - [12, 18]) / 5) ** 2))
+    X = np.einsum("ir,jr,kr->ijk", rng.random((12, 2)), bands, bands)
+    X = hide(np.where(x[:, None] < x + 8, np.nan, X) if hidden else X, hidden / 2)
+    X[:, abs(x[:, None] - x) < 8] = np.nan
+    model = SparseNCP(2, sparsity=None, tol=1e-2, random_state=0)
+    assert model.inverse_transform(model.fit_transform(X)).max() > 2 * np.nanmax(X)
+
+
+@pytest.mark.parametrize("scale", [1, DIGITS.std(axis=0) + 1])
+def test_centred_data(scale):
+    X, model = (DIGITS - DIGITS.mean(axis=0)) / scale, SparseNMF(sparsity=None, allow_negative=True)
+    advice(model, X, r"centred.*X - X.min\(axis=0\)")
+    assert model.fit(X - X.min(axis=0)).relative_error_ < 0.5
+    noise = np.random.default_rng(0).normal(0, 20, X.shape)
+    assert model.set_params(tol=1e-3).fit(DIGITS + noise).relative_error_ < 1

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.optimize import linear_sum_assignment, minimize
 from scipy.special import kl_div
 from sklearn.decomposition import NMF
+from sklearn.preprocessing import normalize
 
 from examples.benchmarks.measures import degrees
 from skggbpl import DegenerateFitWarning, DiagonalMetric, HeldOutSearch, SparseNMF
@@ -292,3 +293,16 @@ def test_a_known_component_that_is_too_faint_to_matter_gets_no_code(scale):
     codes = model.fit_transform(X, H=H, fixed_components="all")
     assert (codes[:, 0] > 0).all()
     assert not codes[:, 1].any()
+
+
+@pytest.mark.parametrize("rank", [8, 20])
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("limit", [None, 4])
+def test_one_start_loses_no_topic(rank, seed, limit):
+    rng = np.random.default_rng(seed)
+    H = rng.dirichlet(np.full(2000, 40 / 2000), rank)
+    X = sparse.csr_array(rng.poisson(rng.dirichlet(np.full(rank, 0.15), 800) * 80 @ H))
+    budget = {"sparsity": None, "max_nonzeros": (limit, None), "sparsity_scope": "item"}
+    found = SparseNMF(rank, beta_loss=1, random_state=seed, **budget).fit(X).components_
+    cosines = normalize(H) @ normalize(found).T
+    assert cosines.max(axis=1).min() > 0.9

@@ -25,6 +25,8 @@ BAD_PARAMETERS = {
     "sparsity_scope": ["row", None, ["item"] * 5],
     "sparsity_tol": [-1, None, np.nan],
     "beta_loss": ["poisson", np.nan, np.inf, None, True],
+    "dispersion": [-1, np.inf, "high", None, True, 0.5],
+    "robust": ["yes", None],
     "background": ["yes", None, 1],
     "solver": ["als", None, ["palm"]],
     "metric": ["cosine", None, 3],

@@ -10,7 +10,9 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import MaxAbsScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from skggbpl import HeldOutSearch, SparseNMF, _search
+from skggbpl import HeldOutSearch, SparseNMF
+from skggbpl._data import holdout
+from skggbpl._data.weighing import Weighted
 
 from .helpers import estimator_for, hide, ignore_fit_warnings, planted
 
@@ -43,13 +45,13 @@ def test_sparse_and_parallel_searches_agree_with_the_plain_one(X):
 
 
 def test_sampled_zeros_are_weighted_to_stand_for_all(monkeypatch):
-    monkeypatch.setattr(_search, "_SPARE_ZEROS", 0)
+    monkeypatch.setattr(holdout, "_SPARE_ZEROS", 0)
     X = sparse.random_array((1000, 1000), density=0.01, rng=0)
-    masked, cells, truth, weights = _search._hide(X, 0.1, seed=0, zeros_too=True)
-    assert len(cells) < 12_000
-    assert weights.sum() == pytest.approx(100_000, rel=0.01)
-    assert_array_equal(X.toarray().flat[cells], truth)
-    assert_array_equal(np.flatnonzero(np.isnan(masked.toarray())), cells)
+    parts = holdout.held_out(Weighted(X), X.shape, 0.1, seed=0, zeros_are_missing=False)
+    assert sum(cells.count for cells in parts) < 12_000
+    assert sum(cells.weights.sum() for cells in parts) == pytest.approx(100_000, rel=0.01)
+    for cells in parts:
+        assert_array_equal(X.toarray()[tuple(cells.coords())], cells.values)
 
 
 @parametrize_with_checks(

@@ -115,6 +115,16 @@ def scene(name: str, folder: Path) -> tuple[np.ndarray, np.ndarray]:
     return np.ascontiguousarray(parts["Y"].T, float), parts["GT"]
 
 
+def air(name: str, folder: Path) -> list[np.ndarray]:
+    """Concentrations in air samples, and their uncertainties."""
+    import pandas as pd
+
+    form = {"Baltimore": "Dataset-Baltimore_{}.txt", "Baton Rouge": "Dataset-BatonRouge-{}.csv"}
+    files = (fetch(folder, form[name].format(part)) for part in ("con", "unc"))
+    tables = (pd.read_csv(file, sep="," if file.suffix == ".csv" else "\t") for file in files)
+    return [table.drop(columns="Date").dropna().to_numpy(float) for table in tables]
+
+
 READERS = {
     "newsgroups tf-idf": _newsgroups,
     "newsgroups, 5000 words": _common_words,

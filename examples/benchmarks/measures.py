@@ -39,3 +39,13 @@ def coherence(topics, X):
         return np.mean(np.log(joint / apart)[pairs] / -np.log(joint[pairs]))
 
     return np.mean([of_topic(weights) for weights in topics])
+
+
+def shares(codes, components):
+    sizes = codes * components.sum(axis=1)
+    return sizes / (sizes.sum(axis=1, keepdims=True) + 1e-300)
+
+
+def matched_correlation(found, true):
+    """The mean correlation between columns, matched one to one."""
+    return matched_cosine(*((each - each.mean(axis=0)).T for each in (found, true)))

@@ -30,6 +30,7 @@ from .compiled import compiled
 from .counts import counts, counts_scaling, topics
 from .divergences import divergences
 from .fields import fields
+from .noise import noise
 from .ratings import ratings
 from .tables import PAPERS, Bench, as_errors, curve, norm, race, seconds_to_reach
 
@@ -288,6 +289,7 @@ TABLES = {
         topics,
         counts_scaling,
         divergences,
+        noise,
         literal,
         text,
         images,

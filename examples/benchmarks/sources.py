@@ -20,6 +20,9 @@ _NMF_BOOK = (
     "https://raw.githubusercontent.com/vleplat/nmfbook/"
     "a4493efd61c1a955060ff20105d54558b4993453/data%20sets/"
 )
+_ESAT = (
+    "https://raw.githubusercontent.com/quanted/esat/82d25373bf90473b2d4bee10a48aad66bf443a13/data/"
+)
 
 # By file name: the folder that it is in, and its SHA-256.
 SOURCES = {
@@ -58,6 +61,22 @@ SOURCES = {
     "piano_Mary.mat": (
         _NMF_BOOK,
         "cdc637c59f8c13a9fa7980d8779d9c60fdbfa4dbca8bfcd3f44e305d9f8fb5e5",
+    ),
+    "Dataset-Baltimore_con.txt": (
+        _ESAT,
+        "cb182b5078ec8553eb7fe11bd69392ea650c14971e21980767735c1d3cb25f3e",
+    ),
+    "Dataset-Baltimore_unc.txt": (
+        _ESAT,
+        "39978da917bee1065ee9e5a0dbf6416ba1fb368d504665b06a074eaf20e7ae33",
+    ),
+    "Dataset-BatonRouge-con.csv": (
+        _ESAT,
+        "367020085b9c26f0965bf9d6915bdd356126644b7c04081d8cd28be37dea70b5",
+    ),
+    "Dataset-BatonRouge-unc.csv": (
+        _ESAT,
+        "8e907b3eb84f3c22f47e047904fa8768327ee32660af01ffe589afeb6fa02c1d",
     ),
     "Samson.mat": (_UNMIXING, "49530e80d0dabf6b1fb9cde2d6cf257f89a344afe9c13b2cc912eb22f344de18"),
     "Jasper.mat": (_UNMIXING, "834a3ef14426140bd76f5731755e9338e98ce18e4816b552533ab288b3799468"),

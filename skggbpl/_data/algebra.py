@@ -54,6 +54,17 @@ def product(factor: Array, matrix: Array) -> Array:
     return out
 
 
+def scale_rows(factor: Array, column: Array) -> Array:
+    out, column = np.empty_like(factor), column.astype(factor.dtype, copy=False)
+    in_slices(lambda s: np.multiply(factor[s], column[s], out=out[s]), factor)
+    return out
+
+
+def inverse(weights: Array) -> Array:
+    """0 for 0."""
+    return np.divide(1, weights, out=np.zeros_like(weights), where=weights > 0)
+
+
 def khatri_rao(factors: Sequence[Array]) -> Array:
     """Rows in C order: the last factor's index runs fastest."""
     return functools.reduce(lambda a, b: (a[:, None] * b).reshape(-1, a.shape[1]), factors)

@@ -2,6 +2,10 @@
 
 `factors` holds a factor for every mode, `others` for all but the mode in question, and
 `features` for all but the samples'.
+
+Sums over cells count each by its weight. That is the cell's own, or else the product of the
+`mode_weights` at its indices. Those leave a mode's rows one Hessian, up to a multiple: the row's
+own weight. So the MTTKRPs and Gram matrices for a mode leave that one out.
 """
 
 import functools
@@ -9,8 +13,8 @@ import math
 import operator
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -26,6 +30,14 @@ R = TypeVar("R", bound=Factor)
 def same(these: Factors, those: Factors) -> bool:
     """Factors are never changed once they are made, so identity means equality."""
     return len(these) == len(those) and all(map(operator.is_, these, those))
+
+
+class CellWeights(NamedTuple):
+    """Of the observed cells."""
+
+    total: float
+    least: float
+    largest: float
 
 
 class _Memory(dict[Hashable, tuple[Any, object]]):
@@ -53,6 +65,8 @@ class Data(ABC, Generic[R]):
         self.shape, self.dtype = shape, dtype
         self.squared_norm = squared_norm
         self.n_nonzero, self.n_observed = n_nonzero, math.prod(shape)
+        self.mode_weights: dict[int, R] = {}  # each a column in float64
+        self.cell_weights: CellWeights | None = None
         self._memory = _Memory()
         self._latest: Hashable = None
 
@@ -61,6 +75,10 @@ class Data(ABC, Generic[R]):
 
     @abstractmethod
     def _mttkrp(self, others: Sequence[R], mode: int) -> R: ...
+
+    @abstractmethod
+    def residual_mttkrp(self, factors: Sequence[R], mode: int) -> R:
+        """The MTTKRP of X less the model, over the observed cells."""
 
     @abstractmethod
     def exact_squared_error(self, factors: Sequence[R]) -> float:
@@ -98,6 +116,30 @@ class Data(ABC, Generic[R]):
         return 2 * self.n_observed < math.prod(self.shape)
 
     @property
+    def is_weighted(self) -> bool:
+        return bool(self.mode_weights or self.cell_weights)
+
+    @property
+    def is_even(self) -> bool:
+        """Whether all cells count alike, but for the weights of the modes."""
+        return self.complete and not self.cell_weights
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether one Gram matrix would be a poor bound on those of a mode's rows."""
+        return bool(self.cell_weights) or self.is_mostly_missing
+
+    @property
+    def weights(self) -> CellWeights:
+        """Leaving those of the modes aside."""
+        return self.cell_weights or CellWeights(self.n_observed, 1.0, 1.0)
+
+    @property
+    def mean_weight(self) -> float:
+        """Likewise, over all cells."""
+        return self.weights.total / math.prod(self.shape)
+
+    @property
     def sample_ranges(self) -> range | Sharded[range]:
         """The samples that each shard holds."""
         return range(self.shape[0])
@@ -127,8 +169,15 @@ class Data(ABC, Generic[R]):
             self._latest = key
         return self._memory[key][0]
 
+    def unweighted_mttkrp(self, others: Sequence[R], mode: int) -> R:
+        return self.mttkrp(others, mode)
+
+    def log_weights(self, mode: int) -> Factor:
+        """For each index, the sum of the logarithms of its cells' own weights, and their count."""
+        return apply(lambda ones: ones * [0.0, 1.0], self.ones(mode))
+
     def observed_sums(self, others: Sequence[R], mode: int) -> Factor:
-        """The MTTKRP of ones at the observed cells, in float64. If all rows are equal, just one."""
+        """The MTTKRP of the whole weights, in float64. If all rows are equal, just one."""
         return np.prod([total(algebra.column_sums, factor) for factor in others], axis=0)[None]
 
     def filled_mttkrp(self, factors: Sequence[R], mode: int) -> R:
@@ -144,14 +193,32 @@ class Data(ABC, Generic[R]):
         """The elementwise product of these factors' Gram matrices, in float64."""
         return functools.reduce(np.multiply, map(self.factor_gram, factors))
 
+    def weighed(self, factor: R, mode: int, power: float = 1.0) -> R:
+        """With each row times a power of its weight."""
+        if mode not in self.mode_weights:
+            return factor
+        if (key := ("weighed", id(factor), mode, power)) not in self._memory:
+            weights = apply(np.power, self.mode_weights[mode], power)
+            self._memory.keep(key, apply(algebra.scale_rows, factor, weights), [factor])
+        return self._memory[key][0]
+
+    def all_weighed(self, factors: Sequence[R], mode: int | None, power: float) -> list[R]:
+        """For the factors of all modes but this one, if there is one."""
+        modes = [m for m in range(len(self.shape)) if m != mode]
+        return [self.weighed(f, m, power) for f, m in zip(factors, modes, strict=True)]
+
+    def weighted_gram(self, factors: Sequence[R], mode: int | None = None) -> Array:
+        """As `gram`, under the weights of all modes but this one."""
+        return self.gram(self.all_weighed(factors, mode, 0.5) if self.mode_weights else factors)
+
     def overlap(self, factors: Sequence[R]) -> float:
         """<X, model>, which needs no pass over X just after a step on the last mode."""
-        product = self.mttkrp(factors[:-1], len(factors) - 1)
-        return algebra.inner(local(factors[-1]), local(product))
+        product = self.mttkrp(factors[:-1], mode := len(factors) - 1)
+        return algebra.inner(local(self.weighed(factors[-1], mode)), local(product))
 
     def model_squared_norm(self, factors: Sequence[R]) -> float:
         """|model|^2 over the observed cells."""
-        return float(self.gram(factors).sum())
+        return float(self.weighted_gram(factors).sum())
 
     def squared_error(self, factors: Sequence[R]) -> float:
         """|X - model|^2, from products at hand unless they cancel too far."""
@@ -177,6 +244,33 @@ class LocalData(Data[Array]):
     @abstractmethod
     def largest(self) -> float:
         """Of the observed values."""
+
+    def cells_above(self, factors: Sequence[Array], gap: float) -> Cells:
+        """At least the nonzeros that top the model by `gap` over the root of their weight."""
+        return self.listed_cells
+
+    def largest_fill(self, factors: Sequence[Array]) -> float:
+        """Of the model at the missing cells."""
+        return 0.0
+
+    def squared_norm_under(self, columns: Mapping[int, Array]) -> float:
+        """With these weights for the modes."""
+        cells = self.listed_cells
+        rows, *rest = (columns.get(m, np.ones((n, 1))) for m, n in enumerate(self.shape))
+        squares = cells.holding(np.square(cells.values, dtype=float))
+        return algebra.inner(rows, squares.mttkrp(rest, 0))
+
+    def model_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        """Of the model at the observed cells."""
+        return factors[mode] @ self.gram(without(factors, mode)).astype(self.dtype)
+
+    def residual_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        return self.mttkrp(without(factors, mode), mode) - self.model_mttkrp(factors, mode)
+
+    def exact_squared_error(self, factors: Sequence[Array]) -> float:
+        codes, *features = factors = in_float64(factors)
+        overlap = algebra.inner(self.weighed(codes, 0), self.sample_targets(features))
+        return max(self.squared_norm - 2 * overlap + self.model_squared_norm(factors), 0.0)
 
     def map_rows(
         self, function: Callable[..., Array], others: Sequence[Array], mode: int, *rows: Array

@@ -1,7 +1,8 @@
 """A list of cells of a tensor, and products whose cost follows its length."""
 
+import copy
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,12 +23,15 @@ _REUSE = 10
 _LARGE, _SPARSE = 2e7, 0.04
 # The cache lines in a row of a strip. At rank 300, whole rows took 1.6 times as long.
 _STRIP = 8
+# So many values stay in the cache.
+_BATCH = 2**14
 
 
 class Cells:
     """Sample i has the cells `starts[i]:starts[i + 1]`, in C order and none twice.
 
-    `indices` holds their index in each further mode. Cells with no `values` hold ones.
+    `indices` holds their index in each further mode. Cells with no `values` hold ones. All
+    sums over the cells count each by its weight, if there are `weights`.
     """
 
     def __init__(
@@ -36,19 +40,26 @@ class Cells:
         starts: Array,
         indices: Sequence[Array],
         values: Array | None = None,
+        weights: Array | None = None,
     ) -> None:
         self.shape, self.count = shape, int(starts[-1])
         self._starts, self._indices = starts.astype(np.int64), [*map(_as_uint32, indices)]
         self.values = np.ones(self.count, bool) if values is None else values
+        self.weights = weights
+        self._product_of: tuple[Cells, Mapping[int, Array]] | None = None
         self._arranged: dict[int, Arranged] = {}
 
     @classmethod
     def at(
-        cls, shape: tuple[int, ...], coords: Sequence[Array], values: Array | None = None
+        cls,
+        shape: tuple[int, ...],
+        coords: Sequence[Array],
+        values: Array | None = None,
+        weights: Array | None = None,
     ) -> "Cells":
         """From one array of indices a mode."""
         samples = np.arange(shape[0] + 1, dtype=coords[0].dtype)
-        return cls(shape, np.searchsorted(coords[0], samples), coords[1:], values)
+        return cls(shape, np.searchsorted(coords[0], samples), coords[1:], values, weights)
 
     @classmethod
     def where(cls, X: Array, is_listed: Array) -> "Cells":
@@ -57,7 +68,27 @@ class Cells:
 
     def holding(self, values: Array | None) -> "Cells":
         """The same cells with other values."""
-        return Cells(self.shape, self._starts, self._indices, values)
+        return Cells(self.shape, self._starts, self._indices, values, self.weights)
+
+    def unweighted(self) -> "Cells":
+        return Cells(self.shape, self._starts, self._indices, self.values)
+
+    def times(self, columns: Mapping[int, Array]) -> "Cells":
+        """With weights that are the product of these, by mode; and without those of weight 0."""
+        cells = Cells(self.shape, self._starts, self._indices, self.values)
+        cells._product_of = self, columns
+        cells.weights = cells._for(0).weights
+        return cells if all(map(np.all, columns.values())) else cells.only(cells.weights > 0)
+
+    def only(self, is_kept: Array) -> "Cells":
+        starts = np.concatenate([[0], np.cumsum(is_kept)])[self._starts]
+        weights = None if self.weights is None else self.weights[is_kept]
+        indices = [index[is_kept] for index in self._indices]
+        return Cells(self.shape, starts, indices, self.values[is_kept], weights)
+
+    def weighed(self, values: Array, part: Any = slice(None)) -> Array:
+        """`values`, one for each of this `part` of the cells, times their weights."""
+        return values if self.weights is None else values * self.weights[part]
 
     def counts(self, mode: int) -> Array:
         starts = self._for(mode).fibres[self._for(mode).rows]
@@ -69,7 +100,7 @@ class Cells:
         out = np.empty((self.shape[mode], rank), dtype)
         if len(others) > 1:
             cells = self.arranged(others, mode)
-            cells = cells._replace(values=cells.values.astype(dtype, copy=False))
+            cells = cells._replace(values=_weighed(cells, dtype))
             self._each_row(kernels.mttkrp, cells, lambda s: [out[s]])
         elif self._is_mostly_zeros(others[0], 1 - mode):
             _scatter_product(self._matrix(1 - mode, dtype), others[0], out)
@@ -84,15 +115,36 @@ class Cells:
         self._each_row(kernels.model_mttkrp, cells, lambda s: [own[s], np.empty(*batch), out[s]])
         return out
 
-    def model(self, factors: Sequence[Array]) -> Array:
-        """The model's value at each cell."""
-        own, out = factors[0], np.empty(self.count, factors[0].dtype)
-        self._each_row(kernels.model, self.arranged(factors[1:], 0), lambda s: [own[s], out])
+    def model(self, factors: Sequence[Array], mode: int = 0) -> Array:
+        """The model's value at each cell, in the order in which they are arranged for the mode."""
+        own, out = factors[mode], np.empty(self.count, factors[0].dtype)
+        cells = self.arranged(without(factors, mode), mode)
+        self._each_row(kernels.model, cells, lambda s: [own[s], out])
         return out
+
+    def mapped(
+        self, function: Callable[[Array, Array], Array], factors: Sequence[Array], mode: int
+    ) -> "Cells":
+        """Holding a weighted function of the value and the model, arranged for this mode alone."""
+        cells, arranged = copy.copy(self), self._for(mode)
+        cells.values = values = self.model(factors, mode)
+
+        def of_cells(s: slice) -> None:
+            for i in range(s.start, s.stop, _BATCH):
+                batch = slice(i, min(i + _BATCH, s.stop))
+                values[batch] = function(arranged.values[batch], values[batch])
+                if len(arranged.weights):
+                    values[batch] *= arranged.weights[batch]
+
+        split(of_cells, self.count, 20 * self.count, even=True)
+        cells.weights = None
+        cells._arranged = {mode: arranged._replace(values=values, weights=np.empty(0))}
+        return cells
 
     def row_grams(self, others: Sequence[Array], mode: int, rows: slice) -> Array:
         """Each row's Gram matrix over its cells. `others` must be float64."""
         cells, counts = self.arranged(others, mode, padded=True), self.counts(mode)[rows]
+        cells = cells._replace(weights=np.sqrt(cells.weights))
         out = np.empty((len(counts), rank := others[0].shape[1], rank))
 
         def of_rows(s: slice) -> None:
@@ -111,8 +163,11 @@ class Cells:
             stack, leaf = aligned_copy(stack), aligned_copy(leaf)
         return self._for(mode)._replace(stack=stack, leaf=leaf)
 
-    def coords(self) -> list[Array]:
-        """One array of indices a mode."""
+    def coords(self, which: Array | None = None) -> list[Array]:
+        """One array of indices a mode; of all the cells, or of those at these places."""
+        if which is not None:
+            samples = np.searchsorted(self._starts, which, side="right") - 1
+            return [samples, *(index[which] for index in self._indices)]
         return [np.arange(self.shape[0]).repeat(np.diff(self._starts)), *self._indices]
 
     def _each_row(
@@ -129,7 +184,7 @@ class Cells:
 
     def _matrix(self, mode: int, dtype: np.dtype) -> kernels.Matrix:
         arranged = self._for(mode)
-        return arranged.fibres, arranged.leaves, arranged.values.astype(dtype, copy=False)
+        return arranged.fibres, arranged.leaves, _weighed(arranged, dtype)
 
     def _is_mostly_zeros(self, factor: Array, mode: int) -> bool:
         """By an estimate in which a row counts as often as the cells fetch it."""
@@ -144,17 +199,22 @@ class Cells:
         return self._arranged[mode]
 
     def _arrange(self, mode: int) -> Arranged:
+        if self._product_of:  # which spares the sort
+            cells, columns = self._product_of
+            by_mode = [columns.get(m, np.ones(n)).ravel() for m, n in enumerate(self.shape)]
+            return _with_product(cells._for(mode), by_mode[mode], without(by_mode, mode))
         starts, indices, values = self._starts, self._indices, self.values
+        weights = np.empty(0) if self.weights is None else self.weights
         if mode:
+            weights = self._sorted(mode, weights).data if len(weights) else weights
             by_mode = self._sorted(mode, values)
             starts, values = by_mode.indptr.astype(np.int64), by_mode.data
             rest = (self._sorted(mode, index).data for index in without(indices, mode - 1))
             indices = [_as_uint32(by_mode.indices), *rest]
         *middle, leaves = indices
         if not middle:
-            return Arranged(
-                np.arange(len(starts)), starts, np.empty((0, 0), np.uint32), leaves, values
-            )
+            branches = np.empty((0, 0), np.uint32)
+            return Arranged(np.arange(len(starts)), starts, branches, leaves, values, weights)
 
         begins_fibre = np.zeros(self.count + 1, bool)
         begins_fibre[starts] = True
@@ -166,7 +226,7 @@ class Cells:
         offsets = np.cumsum([0, *without(self.shape, mode)])
         for m, index in enumerate(middle):
             branches[:, m] = index[fibres[:-1]] + offsets[m]
-        return Arranged(np.searchsorted(fibres, starts), fibres, branches, leaves, values)
+        return Arranged(np.searchsorted(fibres, starts), fibres, branches, leaves, values, weights)
 
     def _sorted(self, mode: int, payload: Array) -> sparse.csc_array:
         """By the index in `mode`: transposing is a stable counting sort."""
@@ -175,6 +235,25 @@ class Cells:
         kind = np.int32 if max(*shape, self.count) < 2**31 else np.int64
         index = index.view(np.int32) if kind is np.int32 else index
         return sparse.csr_array((payload, index, self._starts.astype(kind)), shape).tocsc()
+
+
+def _with_product(cells: Arranged, own: Array, others: Sequence[Array]) -> Arranged:
+    *middle, leaf = others
+    by_fibre = own.repeat(np.diff(cells.rows))
+    if middle:
+        by_fibre *= np.concatenate(middle)[cells.branches].prod(axis=1)
+    weights = np.empty(len(cells.leaves))
+
+    def of_fibres(s: slice) -> None:
+        kernels.weights(cells.fibres[s.start :], cells.leaves, by_fibre[s], leaf, weights)
+
+    split(of_fibres, len(by_fibre), 4 * len(weights))
+    return cells._replace(weights=weights)
+
+
+def _weighed(cells: Arranged, dtype: np.dtype) -> Array:
+    values = cells.values * cells.weights if len(cells.weights) else cells.values
+    return values.astype(dtype, copy=False)
 
 
 def _gather_product(matrix: kernels.Matrix, factor: Array, out: Array) -> None:

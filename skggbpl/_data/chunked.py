@@ -8,13 +8,15 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import Any
 
+import dask.array as da
 import numpy as np
 from scipy import sparse
 
-from skggbpl._data.base import Data, LocalData
+from skggbpl._data.base import CellWeights, Data, LocalData
 from skggbpl._data.cells import Cells
 from skggbpl._data.dense import DenseData
-from skggbpl._data.local import as_dense, float_type
+from skggbpl._data.local import as_dense, float_type, with_missing
+from skggbpl._data.weighing import Weighted
 from skggbpl._parallel.clock import Clock
 from skggbpl._parallel.hosts import DaskHost, Read
 from skggbpl._parallel.schedulers import runner_for
@@ -33,15 +35,24 @@ class ChunkedData(Data[Factor]):
     index in one place. For that, the nonzeros are regrouped once, and held.
     """
 
-    def __init__(self, X: Any, sample_shape: tuple[int, ...], host: DaskHost) -> None:
-        norms, stored, observed, dense = zip(*gather(_summary, host.chunks), strict=True)
+    def __init__(
+        self, X: Any, sample_shape: tuple[int, ...], host: DaskHost, is_persisted: bool
+    ) -> None:
+        summaries = gather(_summary, host.chunks)
+        norms, stored, observed, dense, weights, by_cell, columns = zip(*summaries, strict=True)
         shape = (X.shape[0], *sample_shape)
         super().__init__(shape, float_type(X.dtype), sum(norms), sum(stored))
         self.n_observed, self._host = sum(observed), host
         if all(dense):
             host.reads = _reads(X, functools.partial(_read_checked, sample_shape=sample_shape))
-        elif host.is_persisted:
+        elif is_persisted:
             host.keep_chunks(_indexed)
+        if any(by_cell):
+            totals, least, largest = zip(*weights, strict=True)
+            self.cell_weights = CellWeights(sum(totals), min(least), max(largest))
+        self.mode_weights = dict(columns[0])
+        if 0 in self.mode_weights:
+            self.mode_weights[0] = apply(lambda chunk: chunk.mode_weights[0], host.chunks)
         self._ranges = _ranges([0, *itertools.accumulate(X.chunks[0])])
         self._groups: dict[int, tuple[list[range], DaskHost]] = {}
 
@@ -64,8 +75,17 @@ class ChunkedData(Data[Factor]):
             return super().filled_mttkrp(factors, mode)
         return self._on_chunks(total if mode else apply, "filled_mttkrp", factors, mode)
 
+    def residual_mttkrp(self, factors: Factors, mode: int) -> Factor:
+        return self._on_chunks(total if mode else apply, "residual_mttkrp", factors, mode)
+
+    def unweighted_mttkrp(self, others: Factors, mode: int) -> Factor:
+        return self._on_chunks(total if mode else apply, "unweighted_mttkrp", others, mode)
+
+    def log_weights(self, mode: int) -> Factor:
+        return (total if mode else apply)(operator.methodcaller("log_weights", mode), self.shards)
+
     def observed_sums(self, others: Factors, mode: int) -> Factor:
-        if self.complete:
+        if self.complete and not self.is_weighted:
             return super().observed_sums(others, mode)
         return self._on_chunks(total if mode else apply, "observed_sums", others, mode)
 
@@ -95,19 +115,22 @@ class ChunkedData(Data[Factor]):
         )
         shares = np.linspace(0, ends[-1], min(len(self._ranges), _MOST_GROUPS) + 1)
         groups = _ranges(np.searchsorted(ends, shares, side="right").tolist())
-        splits = [functools.partial(_split, rows.start, mode, groups) for rows in self._ranges]
+        splits = [
+            functools.partial(_split, rows.start, mode, groups, self.is_weighted)
+            for rows in self._ranges
+        ]
         shapes = [(*self.shape[:mode], len(group), *self.shape[mode + 1 :]) for group in groups]
         joins = [functools.partial(_join, shape, mode) for shape in shapes]
         self._groups[mode] = groups, self._host.regrouped(splits, joins)
         return self._groups[mode]
 
     def model_squared_norm(self, factors: Factors) -> float:
-        if self.complete:
+        if self.is_even:
             return super().model_squared_norm(factors)
         return self._on_chunks(total, "model_squared_norm", factors)
 
     def observed(self, mode: int) -> Array:
-        if self.complete:
+        if self.complete and not self.mode_weights:
             return super().observed(mode)
         return np.any(gather(operator.methodcaller("observed", mode), self.shards), axis=0)
 
@@ -125,13 +148,49 @@ class ChunkedData(Data[Factor]):
 def opened(
     X: Any, sample_shape: tuple[int, ...], read: Callable[[Any], LocalData], clock: Clock
 ) -> Iterator[ChunkedData]:
+    """X may be `Weighted`."""
+    X = (weighted := Weighted.of(X)).array
+    is_persisted = Tasks.of_array(X).are_done
+    if weighted.weights:
+        X = map_weighted(Weighted.of, weighted, chunks=X.chunks, meta=X._meta)
     with (
         runner_for(X) as runner,
         closing(DaskHost(runner, Tasks.of_array(X), _reads(X, read), clock)) as host,
     ):
         with clock.paused():  # at their first call, workers start and import the package
-            data = ChunkedData(X, sample_shape, host)
+            data = ChunkedData(X, sample_shape, host, is_persisted)
         yield data
+
+
+def map_weighted(function: Callable[[Weighted], Any], X: Weighted, **options: Any) -> Any:
+    """`map_blocks` over the chunks, each with its rows of the weights."""
+    array, parts = X.array, []
+    for part in X.weights:
+        chunks = (array.chunks[0] if part.shape[0] > 1 else 1, *[-1] * (array.ndim - 1))
+        if not isinstance(part, da.Array):
+            part = sparse.csr_array(part) if sparse.issparse(part) else part
+            part = da.from_array(part, chunks, name=False, asarray=False)
+        parts.append(by_samples(part).rechunk(chunks))
+    of_chunk = functools.partial(_with_weights, function, X.is_by_cell)
+    return da.map_blocks(of_chunk, array, *parts, **options)
+
+
+def _with_weights(
+    function: Callable[[Weighted], Any], is_by_cell: bool, chunk: Any, *weights: Any
+) -> Any:
+    return function(Weighted(chunk, weights, is_by_cell))
+
+
+def lazily_missing(X: Any, coords: Sequence[Array]) -> Any:
+    """As `with_missing`."""
+
+    def of_chunk(chunk: Any, block_id: tuple[int, ...]) -> Any:
+        rows = coords[0] - starts[block_id[0]]
+        is_here = (rows >= 0) & (rows < chunk.shape[0])
+        return with_missing(chunk, [index[is_here] for index in (rows, *coords[1:])])
+
+    starts = np.cumsum([0, *X.chunks[0]])
+    return X.map_blocks(of_chunk, meta=X._meta.astype(float_type(X.dtype)))
 
 
 def _reads(X: Any, read: Read) -> list[Read]:
@@ -179,10 +238,14 @@ def _indexed(chunk: LocalData) -> LocalData:
     return chunk
 
 
-def _split(first: int, mode: int, groups: Sequence[range], chunk: LocalData) -> list[list[Array]]:
-    """For each group: the coordinates of its cells within it, and their values."""
+def _split(
+    first: int, mode: int, groups: Sequence[range], is_weighted: bool, chunk: LocalData
+) -> list[list[Array]]:
+    """For each group: the coordinates of its cells within it, their values and any weights."""
     cells = chunk.listed_cells
     columns = [*cells.coords(), cells.values]
+    if is_weighted:
+        columns.append(cells.weighed(np.ones(cells.count)))
     columns[0] += first
     owners = np.repeat(np.arange(len(groups), dtype=np.uint8), [*map(len, groups)])[columns[mode]]
     order = np.argsort(owners, kind="stable")
@@ -194,8 +257,8 @@ def _split(first: int, mode: int, groups: Sequence[range], chunk: LocalData) -> 
 
 
 def _join(shape: tuple[int, ...], mode: int, *pieces: list[Array]) -> Cells:
-    *coords, values = map(np.concatenate, zip(*pieces, strict=True))
-    cells = Cells.at(shape, coords, values)
+    columns = [*map(np.concatenate, zip(*pieces, strict=True))]
+    cells = Cells.at(shape, columns[: len(shape)], *columns[len(shape) :])
     cells.counts(mode)  # arranges them, so that Dask sees their whole size
     return cells
 
@@ -205,8 +268,10 @@ def _read_checked(chunk: Any, sample_shape: tuple[int, ...]) -> LocalData:
     return DenseData(as_dense(chunk).reshape(-1, *sample_shape))
 
 
-def _summary(chunk: LocalData) -> tuple[float, int, int, bool]:
-    return (chunk.squared_norm, chunk.n_nonzero, chunk.n_observed, isinstance(chunk, DenseData))
+def _summary(chunk: LocalData) -> tuple[Any, ...]:
+    totals = chunk.squared_norm, chunk.n_nonzero, chunk.n_observed
+    columns = {mode: column if mode else None for mode, column in chunk.mode_weights.items()}
+    return *totals, isinstance(chunk, DenseData), chunk.weights, bool(chunk.cell_weights), columns
 
 
 def _call(method: str, chunk: LocalData, first: Array, rest: Sequence[Array], *args: Any) -> Any:

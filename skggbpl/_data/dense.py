@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -105,6 +105,29 @@ class DenseData(LocalData):
             return error
 
         return sum(split(of_rows, len(left), X.size * left.shape[1], even=True))
+
+    def cells_above(self, factors: Sequence[Array], gap: float) -> Cells:
+        left, right = as_matrix_factors(factors)
+        X, size = self._array.reshape(len(left), len(right)), max(_TILE**2 // len(right), 16)
+
+        def of_rows(rows: slice) -> list[Array]:
+            found = []
+            for i in range(rows.start, rows.stop, size):
+                model = left[i : min(i + size, rows.stop)] @ right.T
+                model += gap
+                found.append(i * len(right) + np.flatnonzero(X[i : i + len(model)] > model))
+            return found
+
+        parts = split(of_rows, len(left), X.size * left.shape[1], even=True)
+        stored = np.concatenate(list(itertools.chain(*parts)))
+        return Cells.at(self.shape, np.unravel_index(stored, self.shape), X.flat[stored])
+
+    def squared_norm_under(self, columns: Mapping[int, Array]) -> float:
+        rows, *rest = (columns.get(m, np.ones((n, 1))) for m, n in enumerate(self.shape))
+        X, weights = self._array.reshape(len(rows), -1), khatri_rao(rest)
+        size = max(_TILE**2 // X.shape[1], 1)
+        batches = (slice(i, i + size) for i in range(0, len(X), size))
+        return sum(float(np.vdot(rows[s], np.square(X[s], dtype=float) @ weights)) for s in batches)
 
     @property
     def listed_cells(self) -> Cells:

@@ -1,12 +1,13 @@
-"""A tensor with missing cells."""
+"""A tensor with missing cells, or with a weight for each cell."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from skggbpl._data.algebra import inner, reconstruct, without
-from skggbpl._data.base import LocalData, in_float64, same
+from skggbpl._data.base import CellWeights, LocalData, in_float64, same
 from skggbpl._data.cells import Cells
 from skggbpl._parallel.shards import local
 from skggbpl._typing import Array
@@ -21,7 +22,8 @@ class IncompleteData(LocalData):
     """A sum over the observed cells is the sum over all, less that over the missing.
 
     `zeroed` is X with 0 in the missing cells. `cells` lists those cells or, where that
-    list would be the longer, the observed ones.
+    list would be the longer, the observed ones. Those may have weights, which the cells of `zeroed`
+    then have too.
     """
 
     def __init__(self, zeroed: LocalData, cells: Cells, lists_missing: bool) -> None:
@@ -29,9 +31,35 @@ class IncompleteData(LocalData):
         self._zeroed, self._cells, self._lists_missing = zeroed, cells, lists_missing
         self._listed: tuple[int, Sequence[Array], Array] = 0, [], np.empty(0)
         self.n_observed = self.n_observed - cells.count if lists_missing else cells.count
+        if (weights := cells.weights) is not None:
+            self.cell_weights = CellWeights(weights.sum(), weights.min(), weights.max())
 
     def _mttkrp(self, others: Sequence[Array], mode: int) -> Array:
         return self._zeroed.mttkrp(others, mode)
+
+    def unweighted_mttkrp(self, others: Sequence[Array], mode: int) -> Array:
+        return self._unweighted.mttkrp(others, mode)
+
+    @functools.cached_property
+    def _unweighted(self) -> Cells | LocalData:
+        return self.listed_cells.unweighted() if self.cell_weights else self._zeroed
+
+    def log_weights(self, mode: int) -> Array:
+        counts = self._cells.counts(mode)
+        if self._cells.weights is None:
+            return np.outer(counts > 0, [0.0, 1.0])
+        sums = np.bincount(self._cells.coords()[mode], np.log(self._cells.weights), len(counts))
+        return np.column_stack([sums, counts])
+
+    def cells_above(self, factors: Sequence[Array], gap: float) -> Cells:
+        return self._zeroed.cells_above(factors, gap)
+
+    def squared_norm_under(self, columns: Mapping[int, Array]) -> float:
+        return self._zeroed.squared_norm_under(columns)
+
+    def model_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        listed = self._listed_mttkrp(factors, mode)
+        return super().model_mttkrp(factors, mode) - listed if self._lists_missing else listed
 
     def observed(self, mode: int) -> Array:
         none = math.prod(without(self.shape, mode)) if self._lists_missing else 0
@@ -52,10 +80,22 @@ class IncompleteData(LocalData):
         return self._zeroed.largest()
 
     def largest_fill(self, factors: Sequence[Array]) -> float:
-        """Of the model at the missing cells; or at its brightest, where most are missing."""
+        """Where most cells are missing, it is sought where the model is brightest.
+
+        What every sample lacks is missing by design, as scatter is from fluorescence. Nobody
+        reads those fills, so they do not count.
+        """
+        coords = self._cells.coords()
         if self._lists_missing:
-            return float(self._cells.model(factors).max())
-        return float(reconstruct(_brightest(factors)).max())
+            features = _numbered(coords[1:])
+            is_seen = np.bincount(features)[features] < self.shape[0]
+            return float(self._cells.model(factors).max(where=is_seen, initial=0))
+        rows = _brightest(factors)
+        model = reconstruct([factor[kept] for factor, kept in zip(factors, rows, strict=True)])
+        places = [_places(*each) for each in zip(coords, rows, self.shape, strict=True)][1:]
+        is_seen, is_inside = np.zeros(model.shape[1:], bool), np.min(places, axis=0) >= 0
+        is_seen[tuple(place[is_inside] for place in places)] = True
+        return float(model.max(where=is_seen, initial=0))
 
     def filled_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         fill, others = self._listed_mttkrp(factors, mode), without(factors, mode)
@@ -76,6 +116,8 @@ class IncompleteData(LocalData):
         return listed
 
     def exact_squared_error(self, factors: Sequence[Array]) -> float:
+        if self.cell_weights:
+            return super().exact_squared_error(factors)
         factors = in_float64(factors)
         missing = super().model_squared_norm(factors) - self.model_squared_norm(factors)
         return max(self._zeroed.exact_squared_error(factors) - missing, 0.0)
@@ -98,5 +140,20 @@ def _brightest(factors: Sequence[Array]) -> list[Array]:
     for done, mode in enumerate(np.argsort([*map(len, factors)])):
         count = min(len(factors[mode]), int(room ** (1 / (len(factors) - done))))
         bounds = factors[mode] @ np.prod(without(peaks, mode), axis=0)
-        kept[mode], room = factors[mode][np.argsort(-bounds)[:count]], room // count
+        kept[mode], room = np.argsort(-bounds)[:count], room // count
     return kept
+
+
+def _places(index: Array, kept: Array, size: int) -> Array:
+    """Where each index is in `kept`, or -1."""
+    places = np.full(size, -1)
+    places[kept] = np.arange(len(kept))
+    return places[index]
+
+
+def _numbered(coords: Sequence[Array]) -> Array:
+    """Equal cells get equal numbers, none above their count or the size of a mode."""
+    numbers = coords[0].astype(np.int64)
+    for index in coords[1:]:
+        numbers = np.unique(numbers * (int(index.max()) + 1) + index, return_inverse=True)[1]
+    return numbers

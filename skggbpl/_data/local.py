@@ -1,6 +1,7 @@
 """Picks the class for an array in memory, and checks its values."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -99,11 +100,7 @@ def local_data(
     if zeros == "implicit" or data.n_nonzero == data.n_observed:
         return data
     if zeros == "refused":
-        raise ValueError(
-            f"X holds {data.n_observed - data.n_nonzero:,} zeros, where a beta_loss of 0 or less, "
-            "such as 'itakura-saito', is infinite. Add a small number to X, or set "
-            "missing_values=0 to leave them out."
-        )
+        refuse_zeros(data.n_observed - data.n_nonzero)
     cells = data.listed_cells if zeros == "missing" else _observed_cells(X, shape)
     listed = SparseData(cells, data.dtype, data.squared_norm)
     listed.n_nonzero = data.n_nonzero
@@ -112,18 +109,44 @@ def local_data(
     return IncompleteData(listed, cells.holding(None), lists_missing=False)
 
 
-def _observed_cells(X: Any, shape: tuple[int, ...]) -> Cells:
-    if (needed := 30 * len(shape) * math.prod(shape)) > machine.memory():
+def refuse_zeros(count: int) -> None:
+    if count:
         raise ValueError(
-            f"This beta_loss visits the zeros of X too, which would take {needed / 1e9:,.0f} GB. "
-            "Use 'kullback-leibler' or 'frobenius', which need only the nonzeros."
+            f"X holds {count:,} zeros, where a beta_loss of 0 or less, such as 'itakura-saito', "
+            "is infinite. Add a small number to X, or set missing_values=0 to leave them out."
         )
+
+
+def check_room_for_cells(shape: tuple[int, ...], cause: str, remedy: str) -> None:
+    """For a list of them all."""
+    if (needed := 30 * len(shape) * math.prod(shape)) > machine.memory():
+        raise ValueError(f"{cause}, which would take {needed / 1e9:,.0f} GB. {remedy}")
+
+
+def with_missing(X: Any, coords: Sequence[Array]) -> Any:
+    """A copy with NaN in these cells."""
+    if not is_sparse(X):
+        X = as_dense(X).copy()
+        X[tuple(coords)] = np.nan
+        return X
+    X = as_coo(X)  # NaN wins where duplicates are summed
+    values = np.pad(X.data, (0, len(coords[0])), constant_values=np.nan)
+    return sparse.coo_array((values, tuple(np.hstack([X.coords, coords]))), X.shape)
+
+
+def _observed_cells(X: Any, shape: tuple[int, ...]) -> Cells:
+    check_room_for_cells(
+        shape,
+        "This loss visits the zeros of X too",
+        "Use 'frobenius', or 'kullback-leibler' with a dispersion of 0 or 'per-feature', which "
+        "need only the nonzeros.",
+    )
     X = as_coo(X).toarray().reshape(shape) if is_sparse(X) else X
     return Cells.where(X, ~np.isnan(X))
 
 
 def _dense_data(X: Array, if_negative: str | None, sparse_below: float) -> LocalData:
-    squared_norm, n_nonzero = _checked_totals(X, if_negative)
+    squared_norm, n_nonzero = checked_totals(X, if_negative)
     if math.isnan(squared_norm):
         missing = np.isnan(X)
         few = bool(np.count_nonzero(missing) <= X.size / 2)
@@ -145,7 +168,7 @@ def _as_it_is(X: Any, shape: tuple[int, ...], if_negative: str | None) -> LocalD
     if not X.has_canonical_format:
         return None
     values = np.require(X.data[: X.nnz], float_type(X.dtype), ["C", "A", "W"])
-    squared_norm, n_nonzero = _checked_totals(values, if_negative)
+    squared_norm, n_nonzero = checked_totals(values, if_negative)
     if n_nonzero < len(values) or math.isnan(squared_norm):
         return None
     return SparseData(
@@ -157,7 +180,7 @@ def _sparse_data(X: sparse.coo_array, if_negative: str | None) -> LocalData:
     missing = np.isnan(X.data)
     kept = ~missing & (X.data != 0)
     values = X.data[kept]
-    squared_norm, _ = _checked_totals(values, if_negative)
+    squared_norm, _ = checked_totals(values, if_negative)
     zeroed = SparseData(
         Cells.at(X.shape, [i[kept] for i in X.coords], values), X.dtype, squared_norm
     )
@@ -167,7 +190,7 @@ def _sparse_data(X: sparse.coo_array, if_negative: str | None) -> LocalData:
     return IncompleteData(zeroed, cells, lists_missing=True)
 
 
-def _checked_totals(values: Array, if_negative: str | None) -> tuple[float, int]:
+def checked_totals(values: Array, if_negative: str | None) -> tuple[float, int]:
     """The squared norm and the nonzeros. Where the first is NaN, check again without."""
     flat = values.reshape(-1)
 

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from skggbpl._data.algebra import inner
-from skggbpl._data.base import LocalData, in_float64
+from skggbpl._data.base import LocalData
 from skggbpl._data.cells import Cells
 from skggbpl._typing import Array
 
@@ -17,12 +16,6 @@ class SparseData(LocalData):
 
     def _mttkrp(self, others: Sequence[Array], mode: int) -> Array:
         return self._cells.mttkrp(others, mode)
-
-    def exact_squared_error(self, factors: Sequence[Array]) -> float:
-        factors = in_float64(factors)
-        overlap = inner(factors[0], self.sample_targets(factors[1:]))
-        error = self.squared_norm - 2 * overlap + self.model_squared_norm(factors)
-        return max(error, 0.0)
 
     @property
     def listed_cells(self) -> Cells:

@@ -1,10 +1,12 @@
 """What `SparseNMF` and `SparseNCP` share: all but the layout of their factors."""
 
+import copy
 import functools
 import math
 from abc import ABCMeta, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
@@ -17,26 +19,31 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skggbpl._checks import check_number
 from skggbpl._data.base import in_float64
 from skggbpl._data.local import float_type, is_sparse
+from skggbpl._data.weighing import Weighted
 from skggbpl._estimators import batches
 from skggbpl._estimators.callbacks import CallbackSupportMixin, FitTasks, with_callbacks
 from skggbpl._estimators.counterparts import naming_counterparts, refuse_foreign
 from skggbpl._estimators.decoding import decode, decode_at
 from skggbpl._estimators.diagnosis import warn_if_degenerate, warn_if_stream_is_degenerate
+from skggbpl._estimators.fitted import Fitted
 from skggbpl._estimators.formats import FORMAT_VERSION, migrated
 from skggbpl._estimators.parameters import check_parameters, check_rank, zeros_are_missing
 from skggbpl._estimators.progress import with_progress_bar
+from skggbpl._estimators.robust import fit_robustly
 from skggbpl._factorisation.encoder import Encoding, encode
 from skggbpl._factorisation.fit import Fit, Model, factorise
+from skggbpl._factorisation.losses.base import Loss
+from skggbpl._factorisation.noise.dispersion import variance_ratios
 from skggbpl._factorisation.problem import CPProblem
+from skggbpl._factorisation.search.base import Search
 from skggbpl._factorisation.stream import batch
 from skggbpl._factorisation.stream.state import Stream, Summary, summarise
 from skggbpl._input.containers import as_array, is_dask, map_samples
 from skggbpl._input.factors import Part, check_fixed, check_start, check_stored, rank_of
 from skggbpl._input.labels import Labels, order_of, top_entries
 from skggbpl._input.reading import Input, Reader
-from skggbpl._kernels.families import family_of
+from skggbpl._kernels.families import Family, family_of
 from skggbpl._parallel.clock import running_clock
-from skggbpl._parallel.shards import local
 from skggbpl._parallel.threads import team
 from skggbpl._solver.iteration import State, States
 from skggbpl._solver.metrics import Metric
@@ -58,6 +65,8 @@ class SparseFactorisation(
     _encoding: Encoding
     _summary: Summary | None
     _stream: Stream | None
+    _pearson_sums: Array | None  # for a dispersion "per-feature"
+    _spike_bar: float
     _labels: Labels
     _input_shape: tuple[int, ...]
 
@@ -71,6 +80,8 @@ class SparseFactorisation(
         sparsity_scope: PerFactor[str] = "factor",
         sparsity_tol: float = 0.05,
         beta_loss: str | float = "frobenius",
+        dispersion: float | str = 0,
+        robust: bool = False,
         background: bool | str = "auto",
         solver: str = "iggbpl",
         metric: PerFactor[str | Metric] = "auto",
@@ -93,6 +104,8 @@ class SparseFactorisation(
         self.sparsity_scope = sparsity_scope
         self.sparsity_tol = sparsity_tol
         self.beta_loss = beta_loss
+        self.dispersion = dispersion
+        self.robust = robust
         self.background = background
         self.solver = solver
         self.metric = metric
@@ -127,13 +140,16 @@ class SparseFactorisation(
         check_is_fitted(self, "n_components_")
         return check_stored(self._stored_features(), self._input_shape, self._encoding)
 
-    def transform(self, X: Any) -> Any:
+    @naming_counterparts
+    def transform(self, X: Any, *, weights: Any = None) -> Any:
         """Encode each sample on its own.
 
         Parameters
         ----------
         X : array-like, sparse array or Dask array
             Samples of the kind that `fit` takes.
+        weights : array-like, sparse array, Dask array or None, default=None
+            For these samples, as in `fit`. Those that `fit` had are not remembered.
 
         Returns
         -------
@@ -143,7 +159,7 @@ class SparseFactorisation(
             or above it where the training samples were few.
         """
         features = self._features
-        return self._encode(self._check_samples(X, features).array, features)
+        return self._encode(self._check_samples(X, weights, features), features)
 
     def inverse_transform(self, X: Any) -> Any:
         """Rebuild samples from their codes, missing cells included.
@@ -164,7 +180,7 @@ class SparseFactorisation(
             return self.inverse_transform(row)[0]
         codes = self._check_codes(X)
         function = functools.partial(decode, self._features, self._input_shape)
-        return map_samples(function, codes, self._input_shape, float_type(codes.dtype))
+        return map_samples(function, Weighted(codes), self._input_shape, float_type(codes.dtype))
 
     def inverse_transform_at(self, X: Any, indices: Sequence[ArrayLike]) -> Array:
         """Read ``inverse_transform(X)[indices]``, without building the dense array.
@@ -185,7 +201,8 @@ class SparseFactorisation(
         codes = self._check_codes(X)
         return decode_at(self._features, codes.compute() if is_dask(codes) else codes, indices)
 
-    def score(self, X: Any, y: object = None) -> float:
+    @naming_counterparts
+    def score(self, X: Any, y: object = None, *, weights: Any = None) -> float:
         """One minus the squared relative error of the encoded X; higher is better.
 
         That is the share of the null model's loss that is explained, under the loss that was
@@ -197,6 +214,8 @@ class SparseFactorisation(
             Samples of the kind that `fit` takes.
         y : ignored
             For scikit-learn's protocol.
+        weights : array-like, sparse array, Dask array or None, default=None
+            For these samples, as in `fit`. Those that `fit` had are not remembered.
 
         Returns
         -------
@@ -204,8 +223,8 @@ class SparseFactorisation(
             At most 1.
         """
         features = in_float64(self._features)
-        array, reader = self._check_samples(X, features).array, self._fitted_reader(features, False)
-        with team(), reader.loss(array) as loss:
+        values = self._check_samples(X, weights, features).values
+        with team(), self._fitted(features, learns=False).loss(values) as loss:
             value = loss.value([encode(loss, features, self._encoding), *features], exactly=True)
             return 1 - value / (loss.null_value or 1 / 2)
 
@@ -255,11 +274,17 @@ class SparseFactorisation(
 
     @with_callbacks
     def _fit(
-        self, X: Any, y: object, start: list[Part] | None, *fixed: Any, is_batch: bool = False
+        self,
+        X: Any,
+        y: object,
+        weights: Any,
+        start: list[Part] | None,
+        *fixed: Any,
+        is_batch: bool = False,
     ) -> Any:
         """Fit, and return the codes. `fixed` holds the components and the modes to keep."""
         with running_clock() as clock:
-            data = Input.of(X)
+            data = Input.of(X, weights)
             shape = (data.array.shape[0], *self._sample_shape(data.array))
             fitted = getattr(self, "n_components_", None) if self.warm_start else None
             implied = rank_of(start) if start else fitted
@@ -270,63 +295,81 @@ class SparseFactorisation(
             settings = batches.for_first_batch(settings, data) if is_batch else settings
             rng, tasks = self._generator(), FitTasks(self, data.array if X is data else X, y)
 
-            def watch(
-                problem: CPProblem, states: States, close: Callable[[State], Model]
-            ) -> States:
+            def watch(search: Search, states: States, close: Callable[[State], Model]) -> States:
                 if self.verbose:
-                    name = type(self).__name__
-                    states = with_progress_bar(problem, states, name, self.max_iter)
+                    states = with_progress_bar(search, states, type(self).__name__, self.max_iter)
                 return tasks.one_start(states, lambda state: self._attributes(close(state)))
 
-            with (
-                team(_work(shape, rank)),
-                self._reader(settings.family.beta, shape[1:], True).loss(data.array, clock) as loss,
-                self._all_or_nothing(),
-                tasks.whole_fit(),
-            ):
-                validate_data(self, X, skip_check_array=True, ensure_2d=False)
-                self.n_features_in_, self._input_shape = math.prod(shape[1:]), data.array.shape[1:]
-                self._labels = data.labels(1)
-                fit = factorise(loss, settings, given, rng, clock, watch)
-                self._keep(fit)
-                model = fit.model
-                if is_batch:  # it need not show all that the stream holds
-                    problem = CPProblem(loss, model.constraints, settings.alphas)
-                    self._stream = batch.begin(problem, model.features, model.summary)
-                else:
-                    settings.stopping.warn_if_unmet(fit.run.stop_reason, ConvergenceWarning)
-                    warn_if_degenerate(loss, fit, settings, given is not None)
-        return self._encode(data.array, model.features) if data.is_lazy else model.factors[0]
+            def fit_to(loss: Loss) -> Fit:
+                draws = copy.deepcopy(rng) if self.robust else rng  # each refit starts alike
+                return factorise(loss, settings, given, draws, clock, watch)
 
-    def _partial_fit(self, X: Any, y: object, start: list[Part] | None, *fixed: Any) -> None:
+            with team(_work(shape, rank)), self._all_or_nothing(), ExitStack() as stack:
+                self._pearson_sums, self._spike_bar = None, math.inf
+                if settings.dispersion == "per-feature":
+                    self._pearson_sums = self._reader(settings.family, shape[1:]).pearson_sums(data)
+                reader = self._reader(settings.family, shape[1:], self._pearson_sums)
+                loss = stack.enter_context(reader.loss(data.values, clock))
+                with tasks.whole_fit():
+                    validate_data(self, X, skip_check_array=True, ensure_2d=False)
+                    self.n_features_in_ = math.prod(shape[1:])
+                    self._input_shape, self._labels = data.array.shape[1:], data.labels(1)
+                    fit, hidden = fit_to(loss), None
+                    del loss
+                    if self.robust:
+                        without = functools.partial(fit_robustly, fit_to, reader, data.values)
+                        fit, hidden, self._spike_bar = without(fit, clock, stack)
+                    self._keep(fit, hidden)
+                    model = fit.model
+                    if is_batch:  # it need not show all that the stream holds
+                        self._stream = batch.begin(fit.problem, model.features, model.summary)
+                    else:
+                        settings.stopping.warn_if_unmet(fit.run.stop_reason, ConvergenceWarning)
+                        warn_if_degenerate(fit, settings, given is not None)
+        is_encoded = not data.is_lazy and (hidden is None or not hidden.size)
+        return model.factors[0] if is_encoded else self._encode(data, model.features)
+
+    def _partial_fit(
+        self, X: Any, y: object, weights: Any, start: list[Part] | None, *fixed: Any
+    ) -> None:
         if not hasattr(self, "n_components_"):
-            self._fit(X, y, start, *fixed, is_batch=True)
+            self._fit(X, y, weights, start, *fixed, is_batch=True)
             return
         features, summary, encoding = self._features, self._summary, self._encoding
-        array = batches.in_memory(self._check_samples(X, features))
-        if float_type(array.dtype) != features[0].dtype:
-            array = array.astype(features[0].dtype)
-        settings = batches.for_later_batch(self, array.shape[0], features, encoding, summary)
-        with (
-            team(_work(array.shape, settings.rank)),
-            self._fitted_reader(features, True).loss(array) as loss,
-            self._all_or_nothing(),
-        ):
-            problem = CPProblem(loss, settings.constraints, settings.alphas)
-            if not summary:  # an older model has none, so the batch stands in for its samples
-                codes = encode(loss, features, encoding)
-                summary = summarise(problem, codes, np.arange(problem.rank))
-            stream = self._stream or batch.begin(problem, features, summary)
-            learnt = batch.learn(problem, settings.solver.gamma, features, encoding, stream)
-            self.__dict__.update(self._factor_attributes(None, learnt.features))
-            self.__dict__.update(batches.attributes(problem, learnt))
+        batches.check_in_memory(data := self._check_samples(X, weights, features))
+        if data.dtype != features[0].dtype:
+            data = replace(data, array=data.array.astype(features[0].dtype))
+        settings = batches.for_later_batch(self, data.array.shape[0], features, encoding, summary)
+        with team(_work(data.array.shape, settings.rank)), self._all_or_nothing():
+            if self._pearson_sums is not None:
+                sums = self._reader(settings.family, _shape_of(features)).pearson_sums(data)
+                self._pearson_sums = self._pearson_sums + sums
+                self.dispersion_ = self._dispersion(encoding, features)
+            fitted = self._fitted(features, learns=True)
+            hidden = fitted.spikes(data.values)
+            with fitted.reader.loss(data.values, hidden=hidden) as loss:
+                problem = CPProblem(loss, settings.constraints, settings.alphas)
+                if not summary:  # an older model has none, so the batch stands in for its samples
+                    codes = encode(loss, features, encoding)
+                    summary = summarise(problem, codes, np.arange(problem.rank))
+                stream = self._stream or batch.begin(problem, features, summary)
+                learnt = batch.learn(problem, settings.solver.gamma, features, encoding, stream)
+                self.__dict__.update(self._factor_attributes(None, learnt.features))
+                self.__dict__.update(batches.attributes(problem, learnt))
+            if self.robust:
+                self.outliers_ = tuple(hidden)
             warn_if_stream_is_degenerate(learnt, stream["n_samples"], problem.constraints)
 
-    def _keep(self, fit: Fit) -> None:
+    def _keep(self, fit: Fit, hidden: Array | None) -> None:
         self.__dict__.update(self._attributes(fit.model))
         self.history_, self.stop_reason_ = fit.run.history, fit.run.stop_reason
         self.n_iter_ = len(self.history_["objective"])
-        for name, value in [("sparsity_path_", fit.path), ("component_stability_", fit.stability)]:
+        optional = {
+            "sparsity_path_": fit.path,
+            "component_stability_": fit.stability,
+            "outliers_": None if hidden is None else tuple(hidden),
+        }
+        for name, value in optional.items():
             if value is None:
                 self.__dict__.pop(name, None)
             else:
@@ -385,6 +428,7 @@ class SparseFactorisation(
             "n_components_": len(model.shares),
             "max_nonzeros_": tuple(each.max_nonzeros for each in model.constraints),
             "background_": bool(model.encoding["background"]),
+            "dispersion_": self._dispersion(model.encoding, features),
             "component_shares_": model.shares,
             "reconstruction_err_": math.sqrt(2 * model.loss),
             "relative_error_": model.relative_error,
@@ -396,12 +440,22 @@ class SparseFactorisation(
             "_format_version": FORMAT_VERSION,
         }
 
-    def _reader(self, beta: float, shape: tuple[int, ...], learns: bool) -> Reader:
-        zeros = zeros_are_missing(self.missing_values)
-        return Reader(family_of(beta), shape, self.allow_negative, zeros, learns)
+    def _dispersion(self, encoding: Encoding, features: list[Array]) -> Array | float:
+        if self._pearson_sums is None:
+            return encoding["dispersion"]
+        return variance_ratios(self._pearson_sums).reshape(_shape_of(features))
 
-    def _fitted_reader(self, features: list[Array], learns: bool) -> Reader:
-        return self._reader(self._encoding["beta"], _shape_of(features), learns)
+    def _reader(
+        self, family: Family, shape: tuple[int, ...], sums: Array | None = None, learns: bool = True
+    ) -> Reader:
+        zeros = zeros_are_missing(self.missing_values)
+        ratios = None if sums is None else variance_ratios(sums)
+        return Reader(family, shape, self.allow_negative, zeros, learns, ratios)
+
+    def _fitted(self, features: list[Array], learns: bool) -> Fitted:
+        family = family_of(self._encoding["beta"], self._encoding["dispersion"])
+        reader = self._reader(family, _shape_of(features), self._pearson_sums, learns)
+        return Fitted(features, self._encoding, reader, self._spike_bar)
 
     def _check_codes(self, X: Any) -> Any:
         check_is_fitted(self)
@@ -412,8 +466,8 @@ class SparseFactorisation(
             )
         return codes
 
-    def _check_samples(self, X: Any, features: list[Array]) -> Input:
-        data, shape = Input.of(X), _shape_of(features)
+    def _check_samples(self, X: Any, weights: Any, features: list[Array]) -> Input:
+        data, shape = Input.of(X, weights, self._labels), _shape_of(features)
         validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
         array = data.array
         if array.shape[1:] not in (shape, (self.n_features_in_,)):
@@ -424,15 +478,12 @@ class SparseFactorisation(
             )
         return data.in_order(self._labels)
 
-    def _encode(self, X: Any, features: list[Array]) -> Any:
-        # A lazy result must not follow later changes to the estimator.
-        reader = self._fitted_reader(features, False)
-        function = functools.partial(_encode, features, self._encoding, reader)
-        shape, dtype = (self.n_components_,), float_type(X.dtype)
-        if is_dask(X):  # Dask's threads are at work already
-            return map_samples(function, X, shape, dtype)
-        with team(_work(X.shape, self.n_components_)):
-            return function(X)
+    def _encode(self, X: Input, features: list[Array]) -> Any:
+        encode = self._fitted(features, learns=False).encode
+        if X.is_lazy:  # Dask's threads are at work already
+            return map_samples(encode, X.values, (self.n_components_,), X.dtype)
+        with team(_work(X.array.shape, self.n_components_)):
+            return encode(X.values)
 
 
 def _work(shape: tuple[int, ...], rank: int) -> int:
@@ -441,8 +492,3 @@ def _work(shape: tuple[int, ...], rank: int) -> int:
 
 def _shape_of(features: Sequence[Array]) -> tuple[int, ...]:
     return tuple(len(factor) for factor in features)
-
-
-def _encode(features: list[Array], encoding: Encoding, reader: Reader, X: Any) -> Array:
-    with reader.loss(X) as loss:
-        return local(encode(loss, features, encoding))

@@ -25,18 +25,17 @@ _FIRST_ITERATIONS = 10
 _ENOUGH_TO_CHOOSE = 5
 
 
-def in_memory(batch: Input) -> Any:
+def check_in_memory(batch: Input) -> None:
     if batch.is_lazy:
         raise ValueError(
             "partial_fit takes a batch in memory. Pass one chunk at a time, as "
             "X.blocks[i].compute(), or give the whole Dask array to fit."
         )
-    return batch.array
 
 
 def for_first_batch(settings: Settings, batch: Input) -> Settings:
-    n_samples = in_memory(batch).shape[0]
-    if settings.automatic and n_samples < _ENOUGH_TO_CHOOSE * settings.rank:
+    check_in_memory(batch)
+    if settings.automatic and batch.array.shape[0] < _ENOUGH_TO_CHOOSE * settings.rank:
         warn(
             "sparsity='auto' chooses the budgets on the first batch, which is too small to show "
             f"what later ones need. Begin with at least {_ENOUGH_TO_CHOOSE * settings.rank} "
@@ -62,7 +61,9 @@ def for_later_batch(
     settings = check_parameters(estimator, shape, True, rank, fixed)
     fitted = {
         "n_components": (settings.rank, rank),
-        "beta_loss": (settings.family.name, family_of(encoding["beta"]).name),
+        "beta_loss": (family_of(settings.family.beta).name, family_of(encoding["beta"]).name),
+        "dispersion": _dispersions(estimator, encoding),
+        "robust": (estimator.robust, estimator._spike_bar < math.inf),
         "background": (bool(settings.constraints[0].background), bool(encoding["background"])),
     }
     for name, (wanted, actual) in fitted.items():
@@ -76,6 +77,13 @@ def for_later_batch(
         if mode in settings.automatic and isinstance(budget := constraints[mode], Count):
             constraints[mode] = budget.with_count(count)
     return replace(settings, constraints=constraints, automatic=[])
+
+
+def _dispersions(estimator: Any, encoding: Encoding) -> tuple[Any, Any]:
+    """The one that is wanted, and the fitted one. "auto" keeps what the fit found."""
+    fitted = encoding["dispersion"] if estimator._pearson_sums is None else "per-feature"
+    keeps = estimator.dispersion == "auto" and fitted != "per-feature"
+    return fitted if keeps else estimator.dispersion, fitted
 
 
 def attributes(problem: CPProblem, learnt: Learnt) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""What to use in place of those parameters of `NMF` and `MiniBatchNMF` that we do not have."""
+"""What to use in place of those of scikit-learn's parameters that we do not have."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -22,6 +22,9 @@ _INSTEAD = {
     "fresh_restarts": _EXACT_CODES,
     "fresh_restarts_max_iter": _EXACT_CODES,
     "transform_max_iter": _EXACT_CODES,
+    "sample_weight": (
+        "Pass weights to fit instead, as a column: weights=sample_weight[:, None] for a matrix."
+    ),
 }
 
 
@@ -31,12 +34,12 @@ def refuse_foreign(estimator: Any, names: Iterable[str], error: type[Exception])
             raise error(f"{type(estimator).__name__} has no parameter {name!r}. {_INSTEAD[name]}")
 
 
-def naming_counterparts(init: F) -> F:
-    """For `__init__`, whose signature must list only the parameters that it has."""
+def naming_counterparts(method: F) -> F:
+    """For a method, whose signature must list only the parameters that it has."""
 
-    @functools.wraps(init)
-    def checked(self: Any, *args: Any, **params: Any) -> None:
+    @functools.wraps(method)
+    def checked(self: Any, *args: Any, **params: Any) -> Any:
         refuse_foreign(self, params, TypeError)
-        init(self, *args, **params)
+        return method(self, *args, **params)
 
     return cast(F, checked)

@@ -8,13 +8,14 @@ import numpy as np
 
 from skggbpl._data.algebra import reconstruct
 from skggbpl._data.local import as_coo, as_dense, is_sparse
+from skggbpl._data.weighing import Weighted
 from skggbpl._typing import Array
 
 _BATCH = 2**13
 
 
-def decode(features: Sequence[Array], shape: tuple[int, ...], codes: Any) -> Array:
-    factors = _factors(codes, features)
+def decode(features: Sequence[Array], shape: tuple[int, ...], codes: Weighted) -> Array:
+    factors = _factors(codes.array, features)
     return reconstruct(factors).reshape(len(factors[0]), *shape)
 
 

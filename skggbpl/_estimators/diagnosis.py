@@ -8,12 +8,12 @@ import numpy as np
 
 from skggbpl._checks import warn
 from skggbpl._data.base import Data, LocalData
-from skggbpl._data.incomplete import IncompleteData
 from skggbpl._data.nonzeros import count_all
 from skggbpl._factorisation.constraints.base import Constraint
 from skggbpl._factorisation.fit import Fit
 from skggbpl._factorisation.losses.base import Loss
 from skggbpl._factorisation.losses.cellwise import Cellwise
+from skggbpl._factorisation.noise import spikes
 from skggbpl._factorisation.settings import Settings
 from skggbpl._factorisation.steps.coordinate import CoordinateSolver
 from skggbpl._factorisation.stream.batch import Learnt
@@ -24,6 +24,8 @@ from skggbpl._typing import Array, Factor
 _MANY = 0.1
 # A fill above this many times the largest observed value is not believable.
 _WILD = 2.0
+# X counts as centred if its sum is below this share of that of its magnitudes.
+_CENTRED = 0.05
 # A stream is judged once it has had this many samples a component.
 _ENOUGH = 20
 # Uncovered cells may cost this much of the size of X. That is 0.5% of its counts, which on text
@@ -32,14 +34,14 @@ _UNCOVERED = 0.11
 
 
 class DegenerateFitWarning(UserWarning):
-    """A fit has empty components, uncovered samples or counts, or wild fills of missing cells."""
+    """A fit is of little use, as with empty components or spikes. The message has the remedy."""
 
 
-def warn_if_degenerate(loss: Loss, fit: Fit, settings: Settings, is_given: bool) -> None:
-    if not loss.data.squared_norm:
+def warn_if_degenerate(fit: Fit, settings: Settings, is_given: bool) -> None:
+    if not fit.loss.data.squared_norm:
         warn("X has no nonzero value, so the model is empty. Check X.", DegenerateFitWarning)
         return
-    diagnosis = _Diagnosis(loss, fit, settings, is_given)
+    diagnosis = _Diagnosis(fit.loss, fit, settings, is_given)
     if message := " ".join(diagnosis.findings()):
         head, loosen, rest = message.partition(diagnosis.loosen)
         rest = rest.replace(diagnosis.loosen, "loosen the budget likewise")
@@ -78,7 +80,13 @@ class _Diagnosis:
     def findings(self) -> Iterator[str]:
         """Each says what is wrong, and what mends it."""
         model, rank = self.fit.model, self.settings.rank
-        if ties := self._identical_samples():
+        if self._is_centred:
+            yield (
+                "The values of X add up to about 0, as those of centred data do. Nonnegative "
+                "factors cannot fit its negative half. Fit X as it was before centring, or shift "
+                "it by X - X.min(axis=0)."
+            )
+        elif ties := self._identical_samples():
             yield ties
         elif self._is_empty and not self._is_priced:
             yield f"The model is empty: its {rank} components explain nothing of X. {self._gaps()}"
@@ -89,6 +97,7 @@ class _Diagnosis:
             yield from self._uncoded_samples()
             yield from self._uncovered_counts()
             yield from self._wild_fills()
+            yield from self._spikes()
 
     @property
     def data(self) -> Data[Factor]:
@@ -106,6 +115,19 @@ class _Diagnosis:
             if self.loss.family.is_quadratic
             else not model.shares.any()
         )
+
+    @property
+    def _is_centred(self) -> bool:
+        """Noise around a baseline of 0 is not, since the signal adds to its sum."""
+        data = self.data
+        if not self.loss.family.is_quadratic or not self.settings.allows_negative:
+            return False
+        ones = [data.ones(mode) for mode in range(len(data.shape))]
+        net = data.overlap(ones)
+        # The sum of the magnitudes is at most this, which is at hand.
+        if net > _CENTRED * math.sqrt(data.squared_norm * data.model_squared_norm(ones)):
+            return False
+        return bool(net < _CENTRED * total(_sum_of_magnitudes, data.shards))
 
     @property
     def _is_priced(self) -> bool:
@@ -212,9 +234,10 @@ class _Diagnosis:
         observed, filled = np.max(peaks, axis=0)
         if filled > _WILD * observed > 0:
             # The curvature of a row, were all components alike, times half the relative error.
-            n_cells, order = math.prod(self.data.shape), len(self.data.shape)
-            size = self.data.squared_norm * n_cells / self.data.n_observed / self.settings.rank
-            curvature = self.loss.weight * size ** (1 - 1 / order)
+            data, ones = self.data, [self.data.ones(m) for m in range(len(self.data.shape))]
+            level = data.weighted_gram(ones).item() / math.prod(data.shape)  # of the modes' weights
+            size = data.squared_norm / (level * data.mean_weight) / self.settings.rank
+            curvature = level * self.loss.weight * size ** (1 - 1 / len(data.shape))
             alpha = max(model.relative_error, 0.01) / 2 * curvature
             alpha = max(alpha, 3 * max(self.settings.alphas))
             yield (
@@ -222,6 +245,22 @@ class _Diagnosis:
                 f"observed is {observed:.3g}: too few cells hold the factors in place. Add a "
                 f"ridge, such as alpha={alpha:.2g}; HeldOutSearch can tune it."
             )
+
+    def _spikes(self) -> Iterator[str]:
+        model = self.fit.model
+        if not (found := spikes.dominating(self.loss, model.factors, model.loss)):
+            return
+        count, worst = len(found.losses), found.losses.argmax()
+        place = tuple(found.coords[:, worst].tolist())
+        remedy = "If they are spikes, set robust=True to leave them out."
+        if self.settings.is_robust:
+            remedy = "robust=True has not found all such cells: put NaN in their place."
+        if self.loss.family.is_quadratic and not np.any(found.values % 1):
+            remedy += " If X holds raw counts, set beta_loss='kullback-leibler'."
+        yield (
+            f"{'One cell of X dominates' if count == 1 else 'A few cells of X dominate'} the fit; "
+            f"the worst holds {found.values[worst]:.3g}, at {place}. {remedy}"
+        )
 
 
 def _is_learnt(constraints: Sequence[Constraint]) -> Array:
@@ -239,5 +278,8 @@ def _count_repeats(fingerprints: Array) -> int:
 
 
 def _peaks(data: LocalData, codes: Array, features: list[Array]) -> tuple[float, float]:
-    filled = data.largest_fill([codes, *features]) if isinstance(data, IncompleteData) else 0.0
-    return data.largest(), filled
+    return data.largest(), 0.0 if data.complete else data.largest_fill([codes, *features])
+
+
+def _sum_of_magnitudes(data: LocalData) -> float:
+    return float(data.listed_cells.weighed(np.abs(data.listed_cells.values)).sum())

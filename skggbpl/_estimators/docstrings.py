@@ -26,6 +26,12 @@ _PARAMETERS = """\
         The beta-divergence, as in scikit-learn, where the names mean 2, 1 and 0: half the squared
         error; the loss for counts; and that for power spectra. All but the first need the metric
         "coordinate". At 0 or below, X must hold no zeros.
+    dispersion : float, "auto" or "per-feature", default=0
+        Under Kullback-Leibler, for counts that vary more than Poisson's. A number phi gives the
+        negative binomial, with variance ``m + phi * m**2``, and "auto" estimates phi.
+        "per-feature" weighs each feature by its mean over its variance, and suits sparse counts.
+    robust : bool, default=False
+        Find spikes, which are a few cells that dominate the fit, and treat them as missing.
     background : bool or "auto", default="auto"
         If True, the first of the `n_components` stands outside all budgets, which cover the
         others. It takes up a shared baseline, or the counts that sparse components leave.
@@ -84,6 +90,11 @@ _ATTRIBUTES = """\
         but a background stays first.
     background_ : bool
         Whether the first component stands outside the budgets.
+    dispersion_ : float or ndarray
+        phi; or under "per-feature", each feature's variance over its mean, in a sample's shape.
+    outliers_ : tuple of ndarray
+        Only if `robust`. The indices of the spikes, one array a mode; after `partial_fit`, of
+        those in its batch.
     component_stability_ : ndarray of shape (n_components,)
         Only with ``n_init > 1``. Each component's mean cosine with its match in the other
         starts: near 1 if it recurs. NaN if only one start ran.
@@ -96,7 +107,7 @@ _ATTRIBUTES = """\
     n_components_ : int
         The rank.
     reconstruction_err_ : float
-        ``sqrt(2 * loss)`` over the observed cells, as in scikit-learn: by default, the norm of
+        ``sqrt(2 * loss)`` over the observed cells and with their weights: by default, the norm of
         the residual. This and the next two are for the codes that `fit_transform` returns;
         after `partial_fit`, for its last batch.
     relative_error_ : float

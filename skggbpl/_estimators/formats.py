@@ -55,14 +55,25 @@ def _from_5(state: State) -> None:
         state["_stream"] = stream | {"window": window}
 
 
+def _from_6(state: State) -> None:
+    state["_encoding"] = state["_encoding"] | {"dispersion": 0.0}
+    state |= {"dispersion_": 0.0, "_pearson_sums": None, "_spike_bar": np.inf}
+    if summary := state["_summary"]:
+        state["_summary"] = summary | {"seen": [summary["seen"]] * len(summary["fixed"])}
+    if stream := state["_stream"]:
+        state["_stream"] = stream | {"summary": state["_summary"]}
+
+
 # Each takes a fitted model's state to the next format.
-_MIGRATIONS: list[Callable[[State], None]] = [_from_1, _from_2, _from_3, _from_4, _from_5]
+_MIGRATIONS: list[Callable[[State], None]] = [_from_1, _from_2, _from_3, _from_4, _from_5, _from_6]
 # The parameters that came after format 1, with their defaults.
 _ADDED: State = {
     "sparsity_tol": 0.05,
     "beta_loss": "frobenius",
     "background": "auto",
     "missing_values": np.nan,
+    "dispersion": 0,
+    "robust": False,
 }
 
 FORMAT_VERSION = len(_MIGRATIONS) + 1

@@ -71,6 +71,8 @@ class SparseNCP(SparseFactorisation):
         sparsity_scope: PerFactor[str] = "factor",
         sparsity_tol: float = 0.05,
         beta_loss: str | float = "frobenius",
+        dispersion: float | str = 0,
+        robust: bool = False,
         background: bool | str = "auto",
         solver: str = "iggbpl",
         metric: PerFactor[str | Metric] = "auto",
@@ -95,6 +97,8 @@ class SparseNCP(SparseFactorisation):
             sparsity_scope=sparsity_scope,
             sparsity_tol=sparsity_tol,
             beta_loss=beta_loss,
+            dispersion=dispersion,
+            robust=robust,
             background=background,
             solver=solver,
             metric=metric,
@@ -113,6 +117,7 @@ class SparseNCP(SparseFactorisation):
         )
         self.sample_shape = sample_shape
 
+    @naming_counterparts
     def fit(
         self,
         X: Any,
@@ -121,6 +126,7 @@ class SparseNCP(SparseFactorisation):
         *,
         fixed_components: ArrayLike | None = None,
         fixed_modes: ArrayLike | None = None,
+        weights: Any = None,
     ) -> Self:
         """Learn the factors.
 
@@ -138,14 +144,19 @@ class SparseNCP(SparseFactorisation):
             count towards the budgets, but a factor that is wholly fixed has none.
         fixed_modes : array-like of int, default=None
             Modes, other than 0, whose factors are held as they are.
+        weights : array-like, sparse array, Dask array or None, default=None
+            How much each cell counts in the loss, such as ``1 / uncertainty**2``; 0 means missing.
+            They are broadcast against X: a column has one a sample, and a row one a feature.
+            A table is matched to X by its labels.
 
         Returns
         -------
         self
         """
-        self._fit(X, y, _start(factors), fixed_components, fixed_modes)
+        self._fit(X, y, weights, _start(factors), fixed_components, fixed_modes)
         return self
 
+    @naming_counterparts
     def fit_transform(
         self,
         X: Any,
@@ -154,10 +165,12 @@ class SparseNCP(SparseFactorisation):
         *,
         fixed_components: ArrayLike | None = None,
         fixed_modes: ArrayLike | None = None,
+        weights: Any = None,
     ) -> Any:
-        """Call `fit` with these arguments, and return what ``transform(X)`` would."""
-        return self._fit(X, y, _start(factors), fixed_components, fixed_modes)
+        """Call `fit` with these arguments, and return what `transform` would."""
+        return self._fit(X, y, weights, _start(factors), fixed_components, fixed_modes)
 
+    @naming_counterparts
     def partial_fit(
         self,
         X: Any,
@@ -166,9 +179,10 @@ class SparseNCP(SparseFactorisation):
         *,
         fixed_components: ArrayLike | None = None,
         fixed_modes: ArrayLike | None = None,
+        weights: Any = None,
     ) -> Self:
         """Learn from one batch of samples, as :meth:`SparseNMF.partial_fit` describes."""
-        self._partial_fit(X, y, _start(factors), fixed_components, fixed_modes)
+        self._partial_fit(X, y, weights, _start(factors), fixed_components, fixed_modes)
         return self
 
     @property

@@ -5,6 +5,7 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from skggbpl._estimators.base import SparseFactorisation
+from skggbpl._estimators.counterparts import naming_counterparts
 from skggbpl._estimators.docstrings import with_shared_docs
 from skggbpl._input.factors import Part, as_matrix
 from skggbpl._typing import Array
@@ -47,6 +48,7 @@ class SparseNMF(SparseFactorisation):
     (3, 20)
     """
 
+    @naming_counterparts
     def fit(
         self,
         X: Any,
@@ -55,6 +57,7 @@ class SparseNMF(SparseFactorisation):
         H: ArrayLike | None = None,
         *,
         fixed_components: ArrayLike | None = None,
+        weights: Any = None,
     ) -> Self:
         """Learn the components.
 
@@ -70,16 +73,21 @@ class SparseNMF(SparseFactorisation):
             The start for H. If only W is given, it is drawn at random. Where X and a
             start are both tables, they are matched by their labels.
         fixed_components : array-like of int or "all", default=None
-            Factor of H to hold as they are. Their nonzeros count towards H's budget, but
+            Rows of H to hold as they are. Their nonzeros count towards H's budget, but
             if all are fixed, H has none.
+        weights : array-like, sparse array, Dask array or None, default=None
+            How much each cell counts in the loss, such as ``1 / uncertainty**2``; 0 means missing.
+            They are broadcast against X: a column has one a sample, and a row one a feature.
+            A table is matched to X by its labels.
 
         Returns
         -------
         self
         """
-        self._fit(X, y, _start(W, H), fixed_components)
+        self._fit(X, y, weights, _start(W, H), fixed_components)
         return self
 
+    @naming_counterparts
     def fit_transform(
         self,
         X: Any,
@@ -88,10 +96,12 @@ class SparseNMF(SparseFactorisation):
         H: ArrayLike | None = None,
         *,
         fixed_components: ArrayLike | None = None,
+        weights: Any = None,
     ) -> Any:
-        """Call `fit` with these arguments, and return what ``transform(X)`` would."""
-        return self._fit(X, y, _start(W, H), fixed_components)
+        """Call `fit` with these arguments, and return what `transform` would."""
+        return self._fit(X, y, weights, _start(W, H), fixed_components)
 
+    @naming_counterparts
     def partial_fit(
         self,
         X: Any,
@@ -100,18 +110,19 @@ class SparseNMF(SparseFactorisation):
         H: ArrayLike | None = None,
         *,
         fixed_components: ArrayLike | None = None,
+        weights: Any = None,
     ) -> Self:
         """Learn from one batch of samples, of any size.
 
         The first call is a short `fit`, and takes the same arguments. Later calls, and those
-        after a `fit`, read only X; components that were fixed stay so. Recent samples weigh
-        most, so shuffle them. Components keep their order.
+        after a `fit`, read only X and `weights`; components that were fixed stay so. Recent
+        samples weigh most, so shuffle them. Components keep their order.
 
         Returns
         -------
         self
         """
-        self._partial_fit(X, y, _start(W, H), fixed_components)
+        self._partial_fit(X, y, weights, _start(W, H), fixed_components)
         return self
 
     def _sample_shape(self, X: Any) -> tuple[int, ...]:

@@ -11,6 +11,7 @@ import numpy as np
 from skggbpl._checks import check_flag, check_number, check_option, one_each
 from skggbpl._factorisation.constraints.base import Constraint, Fixed
 from skggbpl._factorisation.constraints.counts import SCOPES, Count, FactorCount
+from skggbpl._factorisation.search.dispersion import FIRST_GUESS
 from skggbpl._factorisation.settings import Settings
 from skggbpl._factorisation.steps.coordinate import CoordinateSolver
 from skggbpl._factorisation.steps.linearised import DIAGONALS, LinearisedSolver
@@ -43,6 +44,7 @@ def check_parameters(
     check_option("init", init, _INITS, ", or None")
     check_flag("allow_negative", estimator.allow_negative)
     zeros_are_missing(estimator.missing_values)
+    check_flag("robust", estimator.robust)
     check_flag("warm_start", estimator.warm_start)
     if not isinstance(estimator.verbose, bool):
         check_number("verbose", estimator.verbose, at_least=0, integer=True)
@@ -50,7 +52,7 @@ def check_parameters(
         check_number("alpha", alpha, at_least=0)
     _check_memory(rank, sum(shape if in_memory else shape[1:]))
 
-    family, fixed = check_family(estimator.beta_loss), fixed or {}
+    family, fixed = check_family(estimator.beta_loss, estimator.dispersion), fixed or {}
     asked = zip(*map(per_factor, ["sparsity", "max_nonzeros", "sparsity_scope"]), strict=True)
     requests = [
         _Request.checked((n, rank), fixed.get(mode), *each)
@@ -69,6 +71,7 @@ def check_parameters(
         constraints[0] = replace(constraints[0], keeps_best=not constraints[0].background)
     return Settings(
         family=family,
+        dispersion=estimator.dispersion if isinstance(estimator.dispersion, str) else None,
         constraints=constraints,
         alphas=[float(alpha) for alpha in per_factor("alpha")],
         solver=solver,
@@ -77,6 +80,8 @@ def check_parameters(
         stopping=Stopping(estimator.max_iter, estimator.tol, estimator.t_max, solver.window),
         automatic=[m for m, each in enumerate(requests) if each.is_auto and rank > background],
         sparsity_tol=float(estimator.sparsity_tol),
+        allows_negative=bool(estimator.allow_negative),
+        is_robust=bool(estimator.robust),
     )
 
 
@@ -133,7 +138,24 @@ def _is_auto(value: Any) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
-def check_family(beta_loss: Any) -> Family:
+def check_family(beta_loss: Any, dispersion: Any) -> Family:
+    """With a first guess, if the dispersion is to be estimated."""
+    if isinstance(dispersion, str):
+        check_option("dispersion", dispersion, ["auto", "per-feature"], ", or a number")
+    else:
+        check_number("dispersion", dispersion, at_least=0, hint=" Or 'auto', or 'per-feature'.")
+    family = _beta_family(beta_loss)
+    if dispersion and family.beta != 1:
+        raise ValueError(
+            f"dispersion={dispersion!r} describes counts, and beta_loss={beta_loss!r} does not. "
+            "Set beta_loss='kullback-leibler', or dispersion=0."
+        )
+    return family_of(
+        family.beta, {"auto": FIRST_GUESS, "per-feature": 0}.get(dispersion, dispersion)
+    )
+
+
+def _beta_family(beta_loss: Any) -> Family:
     if isinstance(beta_loss, Real) and not isinstance(beta_loss, bool) and math.isfinite(beta_loss):
         return family_of(float(beta_loss))
     check_option("beta_loss", beta_loss, NAMED, ", or a finite number")
@@ -196,9 +218,9 @@ def _solver(
         return CoordinateSolver(gamma, inertial)
     if not family.is_quadratic:
         raise ValueError(
-            f"beta_loss={family.name!r} has no bound on its curvature, which solver='palm' and "
-            "every metric but 'coordinate' need. Leave solver and metric at their defaults; "
-            "solver='ggbpl' turns inertia off."
+            f"beta_loss={family_of(family.beta).name!r} has no bound on its curvature, which "
+            "solver='palm' and every metric but 'coordinate' need. Leave solver and metric at "
+            "their defaults; solver='ggbpl' turns inertia off."
         )
     return LinearisedSolver(gamma, inertial, metrics)
 

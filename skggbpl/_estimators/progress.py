@@ -1,17 +1,17 @@
 """The progress bar that `verbose` turns on."""
 
-from skggbpl._factorisation.problem import CPProblem
+from skggbpl._factorisation.search.base import Search
 from skggbpl._solver.iteration import States
 
 
-def with_progress_bar(problem: CPProblem, states: States, name: str, max_iter: int) -> States:
+def with_progress_bar(search: Search, states: States, name: str, max_iter: int) -> States:
     from tqdm.auto import tqdm  # in a notebook, importing it looks for widgets
 
     with tqdm(desc=name, total=max_iter, postfix="starting") as bar:
         try:
             for state in states:
-                error = problem.relative_error_at(state)
-                density = "/".join(f"{each:.0%}" for each in problem.densities(state.blocks))
+                error, densities = search.error(state), search.problem.densities(state.blocks)
+                density = "/".join(f"{each:.0%}" for each in densities)
                 bar.set_postfix_str(f"error={error:.4g}, density={density}", refresh=False)
                 bar.update()
                 yield state

@@ -43,6 +43,7 @@ class Encoding(TypedDict):
     """
 
     beta: float
+    dispersion: float
     background: int
     alpha: float
     max_per_sample: int
@@ -55,6 +56,7 @@ class Encoding(TypedDict):
 def unpriced(problem: CPProblem) -> Encoding:
     return Encoding(
         beta=problem.loss.family.beta,
+        dispersion=problem.loss.family.dispersion,
         background=problem.background,
         alpha=problem.alphas[0],
         max_per_sample=problem.constraints[0].per_row,
@@ -86,6 +88,10 @@ def encode(loss: Loss, features: Sequence[Array], encoding: Encoding) -> Factor:
         worth, _ = samples.appraise(codes, each["search"], each["prices"])
         codes = samples.shed(samples.discounted(worth), each)
     return apply(reordered, samples.finish(codes), positions)
+
+
+def free_codes(loss: Loss, features: Sequence[Array], encoding: Encoding) -> Factor:
+    return apply(np.asarray, Samples(loss, features, encoding).rows.minimise(), loss.data.dtype)
 
 
 def sketch(problem: CPProblem, features: Sequence[Array]) -> Factor:

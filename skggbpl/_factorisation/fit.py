@@ -23,7 +23,7 @@ from skggbpl._solver.iteration import State, States
 from skggbpl._typing import Array, Factor
 
 # Passes a run's states on, and may end them early. The function turns a state into a model.
-Watcher: TypeAlias = Callable[[CPProblem, States, Callable[[State], "Model"]], States]
+Watcher: TypeAlias = Callable[[Search, States, Callable[[State], "Model"]], States]
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,14 @@ class Fit:
 
     model: Model
     run: Run
+    problem: CPProblem
     path: dict[str, Array] | None
     stability: Array | None
+    is_cut_short: bool  # by `t_max` or a callback
+
+    @property
+    def loss(self) -> Loss:
+        return self.problem.loss
 
 
 def factorise(
@@ -69,12 +75,11 @@ def factorise(
     best: tuple[Model, Run] | None = None
     found: list[list[Array]] = []
     for attempt in range(1 if nothing_to_draw else settings.n_init):
-        problem = search.problem
-        states = watch(problem, search.states(stages(settings, given, attempt > 0)), finish)
-        measures = {"relative_error": problem.relative_error_at}
-        run = drive(states, settings.stopping, clock, measures, problem.resolution)
+        states = watch(search, search.states(stages(settings, given, attempt > 0)), finish)
+        measures = {"relative_error": search.error}
+        run = drive(states, settings.stopping, clock, measures, search.problem.resolution)
         with clock.paused():
-            run = run.holding(settings.solver.tidied(problem, run.state.blocks))
+            run = run.holding(settings.solver.tidied(search.problem, run.state.blocks))
             model = finish(run.state)
             run = run.holding(run.state.blocks[:1])  # the model has the features
         is_best = best is None or (
@@ -83,10 +88,11 @@ def factorise(
         )
         found.insert(0 if is_best else len(found), model.features)
         best = (model, run) if is_best else best
-        if run.stop_reason == "callback" or settings.stopping.time_spent(clock()) >= 1:
+        if is_over := run.stop_reason == "callback" or settings.stopping.time_spent(clock()) >= 1:
             break
     assert best is not None
-    return Fit(*best, search.path, stability(found[0], found[1:]) if settings.n_init > 1 else None)
+    recurrence = stability(found[0], found[1:]) if settings.n_init > 1 else None
+    return Fit(*best, search.problem, search.path, recurrence, is_over)
 
 
 def _close(search: Search, state: State, sort: bool) -> Model:

@@ -14,6 +14,7 @@ class Settings:
     """Checked parameters, with one entry a mode in each list."""
 
     family: Family
+    dispersion: str | None  # how it is estimated, if it is
     constraints: list[Constraint]
     alphas: list[float]
     solver: CoordinateSolver | LinearisedSolver
@@ -22,6 +23,8 @@ class Settings:
     stopping: Stopping
     automatic: list[int]  # the modes whose budgets are yet to be chosen, and slack until then
     sparsity_tol: float
+    allows_negative: bool
+    is_robust: bool
 
     @property
     def rank(self) -> int:

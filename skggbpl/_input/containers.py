@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from skggbpl._data.local import is_sparse
+from skggbpl._data.weighing import Weighted
 from skggbpl._input.foreign import not_numbers, unwrapped
 from skggbpl._typing import Array
 
@@ -98,19 +99,21 @@ def _is_numeric(frame: Any, position: int, dtype: Any) -> bool:
 
 
 def map_samples(
-    function: Callable[[Any], Any], X: Any, shape: tuple[int, ...], dtype: np.dtype
+    function: Callable[[Weighted], Any], X: Weighted, shape: tuple[int, ...], dtype: np.dtype
 ) -> Any:
     """Apply a function that turns each sample into an array of `shape`; lazily on Dask."""
-    if not is_dask(X):
+    if not is_dask(array := X.array):
         return function(X)
+    from skggbpl._data.chunked import map_weighted
 
-    def of_chunk(chunk: Any) -> Any:
+    def of_chunk(chunk: Weighted) -> Any:
         return function(chunk) if chunk.shape[0] else np.empty((0, *shape), dtype)
 
-    return X.map_blocks(
+    return map_weighted(
         of_chunk,
-        drop_axis=range(1 + len(shape), X.ndim) or None,
-        new_axis=range(X.ndim, 1 + len(shape)) or None,
-        chunks=(X.chunks[0], *shape),
+        X,
+        drop_axis=range(1 + len(shape), array.ndim) or None,
+        new_axis=range(array.ndim, 1 + len(shape)) or None,
+        chunks=(array.chunks[0], *shape),
         meta=np.empty((0,) * (1 + len(shape)), dtype),
     )

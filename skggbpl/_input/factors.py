@@ -70,7 +70,7 @@ def check_start(
         if value is None:
             continue
         if mode == 0 or len(shape) == 2:
-            value = aligned(name, value, axis, X.labels(mode), ("rows", "columns")[mode])
+            value = aligned(name, value, {axis: (X.labels(mode), ("rows", "columns")[mode])})
         factor = np.asarray(as_matrix(value), X.dtype)
         if factor.shape != (wanted := (rank, shape[mode]) if axis else (shape[mode], rank)):
             raise ValueError(f"{name} must have shape {wanted}; got {factor.shape}.")

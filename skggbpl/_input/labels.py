@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from skggbpl._input.containers import as_array
 from skggbpl._typing import Array
 
 Labels: TypeAlias = list[Hashable] | None
@@ -41,20 +42,33 @@ def order_of(wanted: Labels, present: Labels) -> list[int] | None:
     return [places[label] for label in wanted]
 
 
-def aligned(name: str, start: Any, axis: int, wanted: Labels, what: str) -> Any:
-    """`start` as an array, its rows or columns put in the order of X's if both have labels."""
-    present = plain_labels(axes_of(start)[axis])
-    if (
-        wanted == present
-        or np.ndim(start) != 2
-        or len(wanted or present or []) != np.shape(start)[axis]
-    ):
-        return start
-    is_table = hasattr(start, "columns") or present is not None
+def aligned(name: str, table: Any, wanted: dict[int, tuple[Labels, str]]) -> Any:
+    """With its rows and columns in the order of X's labels, where both have labels.
+
+    `wanted` has those labels by the table's axis, and whether they are X's "rows" or "columns".
+    """
+    orders = {axis: _order(name, table, axis, *each) for axis, each in wanted.items()}
+    for axis, order in orders.items():
+        if order is not None:
+            table = taken(as_array(table), axis, order)
+    return table
+
+
+def taken(array: Any, axis: int, order: list[int]) -> Any:
+    array = array.tocsr() if hasattr(array, "tocsr") else array
+    return array[:, order] if axis else array[order]
+
+
+def _order(name: str, table: Any, axis: int, wanted: Labels, what: str) -> list[int] | None:
+    present = plain_labels(axes_of(table)[axis])
+    size = len(wanted or present or [])
+    if wanted == present or np.ndim(table) != 2 or size != np.shape(table)[axis]:
+        return None
+    is_table = hasattr(table, "columns") or present is not None
     if is_table and (order := order_of(wanted, present)) is not None:
-        return np.take(np.asarray(start), order, axis)
+        return order
     if wanted is None or present is None:
-        return start
+        return None
     strays = [label for label in wanted if label not in set(present)][:3]
     raise ValueError(
         f"The labels of {name} must be those of the {what} of X, each once, in any order"

@@ -25,7 +25,8 @@ class Arranged(NamedTuple):
     Fibre f owns the cells `fibres[f]:fibres[f + 1]`, which differ only in their index
     `leaves[cell]` into the factor `leaf`. They share the rows `branches[f]` of `stack`, which
     holds the remaining factors one on top of another. A matrix has one fibre a row, and no
-    branches. `leaf` and `stack` are equally wide, and may be padded.
+    branches. `leaf` and `stack` are equally wide, and may be padded. `weights` are float64, one a
+    cell or none.
     """
 
     rows: Array
@@ -33,6 +34,7 @@ class Arranged(NamedTuple):
     branches: Array
     leaves: Array
     values: Array
+    weights: Array
     stack: Array = np.empty(0)
     leaf: Array = np.empty(0)
 
@@ -77,7 +79,7 @@ def _dot_leaves(leaf: Array, leaves: Array, vector: Array, out: Array) -> None:
 @kernel
 def mttkrp(cells: Arranged, scratch: Array, out: Array) -> None:
     """The MTTKRP of the tensor that holds the values at the cells."""
-    rows, fibres, branches, leaves, values, stack, leaf = cells
+    rows, fibres, branches, leaves, values, _, stack, leaf = cells
     shared, summed = scratch[0], scratch[1]
     width, line = leaf.shape[1], CACHE_LINE // leaf.itemsize
     for i in range(len(out)):
@@ -137,19 +139,21 @@ def scatter_product(matrix: Matrix, factor: Matrix, first: int, sums: Array, out
 
 @kernel
 def model_mttkrp(cells: Arranged, scratch: Array, own: Array, values: Array, out: Array) -> None:
-    """The MTTKRP of the model at the cells; `own` is the factor of the arranged mode."""
-    rows, fibres, branches, leaves, _, stack, leaf = cells
-    shared, summed, weights = scratch[0], scratch[1], scratch[2]
+    """The MTTKRP of the weighted model at the cells; `own` is the factor of the arranged mode."""
+    rows, fibres, branches, leaves, _, weights, stack, leaf = cells
+    shared, summed, product = scratch[0], scratch[1], scratch[2]
     for i in range(len(own)):
         _clear(out[i])
         for f in range(rows[i], rows[i + 1]):
             _branch_product(branches, f, stack, shared)
             for k in range(own.shape[1]):
-                weights[k] = shared[k] * own[i, k]
+                product[k] = shared[k] * own[i, k]
             _clear(summed)
             for p in range(fibres[f], fibres[f + 1], BATCH):
                 batch = leaves[p : min(p + BATCH, fibres[f + 1])]
-                _dot_leaves(leaf, batch, weights, values)
+                _dot_leaves(leaf, batch, product, values)
+                for q in range(len(batch) if len(weights) else 0):
+                    values[q] *= weights[p + q]
                 _add_leaves(summed, leaf, batch, values)
             for k in range(own.shape[1]):
                 out[i, k] += summed[k] * shared[k]
@@ -158,12 +162,20 @@ def model_mttkrp(cells: Arranged, scratch: Array, own: Array, values: Array, out
 @kernel
 def model(cells: Arranged, scratch: Array, own: Array, out: Array) -> None:
     """The model's value at each cell."""
-    rows, fibres, branches, leaves, _, stack, leaf = cells
-    weights = scratch[0]
+    rows, fibres, branches, leaves, _, _, stack, leaf = cells
+    product = scratch[0]
     for i in range(len(own)):
         for f in range(rows[i], rows[i + 1]):
-            _branch_product(branches, f, stack, weights)
+            _branch_product(branches, f, stack, product)
             for k in range(own.shape[1]):
-                weights[k] *= own[i, k]
+                product[k] *= own[i, k]
             span = slice(fibres[f], fibres[f + 1])
-            _dot_leaves(leaf, leaves[span], weights, out[span])
+            _dot_leaves(leaf, leaves[span], product, out[span])
+
+
+@kernel
+def weights(fibres: Array, leaves: Array, by_fibre: Array, by_leaf: Array, out: Array) -> None:
+    """For each cell, the product of its fibre's and its leaf's."""
+    for f in range(len(by_fibre)):
+        for p in range(unsigned(fibres[f]), unsigned(fibres[f + 1])):
+            out[p] = by_fibre[f] * by_leaf[leaves[p]]

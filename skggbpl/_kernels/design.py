@@ -25,7 +25,7 @@ def memory(n_cells: int, leaf: Array) -> tuple[Array, Array]:
 @routine
 def gather(cells: Arranged, i: int, design: Array, indices: Array) -> tuple[int, int]:
     """Of row i. Returns its first cell, and their number."""
-    rows, fibres, branches, leaves, _, stack, leaf = cells
+    rows, fibres, branches, leaves, _, _, stack, leaf = cells
     first = fibres[rows[i]]
     count = fibres[rows[i + 1]] - first
     gather_columns(design, leaf, pointer(leaves[first:]), count, False)
@@ -57,14 +57,26 @@ def dot_rows(vector: Array, design: Array, first: int, rows: Array, last: int, o
         out[s], out[t], out[u], out[v] = va, vb, vc, vd
 
 
+@routine
+def _scale(row: Array, by: Array) -> None:
+    short_loops()
+    for p in range(len(row)):
+        row[p] *= by[p]
+
+
 @kernel
 def grams(
     cells: Arranged, design: Array, indices: Array, counting: Array, dots: Array, out: Array
 ) -> None:
-    """Each row's Gram matrix. `counting` counts the components, and `dots` is as long."""
+    """Each row's Gram matrix, for cells that hold the square roots of their weights.
+
+    `counting` counts the components, and `dots` is as long.
+    """
     rank = out.shape[1]
     for i in range(len(out)):
-        _, count = gather(cells, i, design, indices)
+        origin, count = gather(cells, i, design, indices)
+        for j in range(rank if len(cells.weights) else 0):
+            _scale(design[j, :count], pointer(cells.weights[origin:]))
         for first in range(0, max(count, 1), _STRIP):
             for j in range(rank):
                 strip = design[j, first : min(first + _STRIP, count)]

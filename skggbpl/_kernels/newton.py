@@ -124,7 +124,7 @@ def _begin(row: Row, work: Work, background: int, tolerance: float) -> None:
     for j in range(row.rank):
         row.allowed[j] = (row.allowed[j] > 0 or j < background) and row.sums[j] < np.inf
         size += row.allowed[j] > 0
-    share = rows.total(row) / max(size, 1)
+    share = rows.total(row, row.wx) / max(size, 1)
     for j in range(row.rank):
         row.point[j] = share / row.sums[j] if row.allowed[j] and row.sums[j] > 0 else 0.0
     rebuild(row)

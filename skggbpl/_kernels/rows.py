@@ -1,13 +1,14 @@
 """Descent on one row a >= 0 of a factor, under any family.
 
-With x the row's listed cells, and h_j component j of the other factors there, a row of `design`:
+With x the row's listed cells, w their weights, and h_j component j of the other factors there, a
+row of `design`:
 
-    m = base + sum of a_j h_j                                       the model at those cells
-    f(a) = sum of (value(x, m) - z m) + z a . sums + alpha |a|^2 / 2
+    m = base + sum of a_j h_j                                         the model at those cells
+    f(a) = sum of w (value(x, m) - z m) + z a . sums + alpha |a|^2 / 2
 
-`base` is `FLOOR` times x, plus the components that are fixed. `sums` adds each component up over
-all observed cells. z is the family's `zero_slope`: unless it is 0, only nonzero cells are listed,
-and the term with `sums` is all that the zeros cost.
+`base` is `FLOOR` times x, plus the components that are fixed. `sums` adds w h_j up over all
+observed cells. z is the family's `zero_slope`: unless it is 0, only nonzero cells are listed, and
+the term with `sums` is all that the zeros cost.
 
 A step minimises the quadratic model of f, and is then halved until f falls. An entry that makes up
 under `FLOOR` of every cell is set to 0. A ridge would otherwise shrink a useless component without
@@ -57,9 +58,11 @@ class Row(NamedTuple):
     model: Array
     change: Array  # in the model, by a step
     x: Array
+    w: Array
+    wx: Array
     base: Array
     inverse: Array  # 1 / m; this and the next two are as `differentiate` left them
-    pull: Array  # z - slope
+    pull: Array  # w (z - slope)
     curvature: Array
     rank: int
     point: Array
@@ -71,7 +74,8 @@ class Row(NamedTuple):
 
 def memory(n_cells: int, leaf: Array) -> Memory:
     design, indices = designs.memory(n_cells, leaf)
-    vectors = aligned_empty(8, len(indices), leaf.dtype)
+    vectors = aligned_empty(10, len(indices), leaf.dtype)
+    vectors[8] = 1  # w, unless the cells have weights
     return design, vectors, np.empty((3, len(design))), np.empty_like(indices), indices
 
 
@@ -82,10 +86,13 @@ def load(problems: Problems, i: int) -> Row:
     design, vectors, entries, members, indices = problems.memory
     (first, n), rank, at = gather(cells, i, design, indices), len(start), pointer
     _read(vectors[2, :n], at(vectors[3]), at(cells.values[first:]), problems.least)
+    if len(cells.weights):
+        _read_weights(vectors[8, :n], at(vectors[9]), at(cells.weights[first:]), at(vectors[2]))
     row = Row(
         problems.family, problems.alpha, design, vectors[0, :n], vectors[1, :n], at(vectors[2]),
-        at(vectors[3]), at(vectors[4]), at(vectors[5]), at(vectors[6]), rank, at(entries[0]),
-        at(entries[1]), at(entries[2]), at(members), at(vectors[7]),
+        at(vectors[8]), at(vectors[9 if len(cells.weights) else 2]), at(vectors[3]),
+        at(vectors[4]), at(vectors[5]), at(vectors[6]), rank, at(entries[0]), at(entries[1]),
+        at(entries[2]), at(members), at(vectors[7]),
     )  # fmt: skip
     if len(problems.fixed):
         for j in range(rank):
@@ -103,6 +110,13 @@ def _read(x: Array, base: Array, values: Array, least: float) -> None:
     for p in range(len(x)):
         x[p] = values[p]
         base[p] = FLOOR * x[p] + least
+
+
+@routine
+def _read_weights(w: Array, wx: Array, weights: Array, x: Array) -> None:
+    short_loops()
+    for p in range(len(w)):
+        w[p], wx[p] = weights[p], weights[p] * x[p]
 
 
 @routine
@@ -131,11 +145,11 @@ def _set(out: Array, weight: float, source: Array) -> None:
 
 
 @routine
-def total(row: Row) -> float:
+def total(row: Row, values: Array) -> float:
     short_loops()
     result = 0.0
     for p in range(len(row.model)):
-        result += row.x[p]
+        result += values[p]
     return result
 
 
@@ -144,25 +158,32 @@ def size_of(row: Row) -> float:
     """On the scale of its loss: the sum of x^beta."""
     result = 0.0
     for p in range(len(row.model)):
-        result += row.x[p] * _slope(row.family, 0.0, row.x[p] + row.base[p])
+        result += row.wx[p] * _slope(row.family, 0.0, row.x[p] + row.base[p])
     return result
 
 
 @routine
 def differentiate(row: Row) -> None:
-    faint = 0.0 if zero_slope(row.family) else _FAINT * total(row) / max(len(row.model), 1)
-    _differentiate(row.family, row.model, row.x, faint, row.inverse, row.pull, row.curvature)
+    faint = 0.0 if zero_slope(row.family) else _FAINT * total(row, row.x) / max(len(row.model), 1)
+    _differentiate(row.family, row.model, row.x, row.w, faint, row.inverse, row.pull, row.curvature)
 
 
 @routine
 def _differentiate(
-    family: Any, model: Array, x: Array, faint: float, inverse: Array, pull: Array, curvature: Array
+    family: Any,
+    model: Array,
+    x: Array,
+    w: Array,
+    faint: float,
+    inverse: Array,
+    pull: Array,
+    curvature: Array,
 ) -> None:
     short_loops()
     for p in range(len(model)):
-        pull[p] = zero_slope(family) - _slope(family, x[p], model[p])
+        pull[p] = w[p] * (zero_slope(family) - _slope(family, x[p], model[p]))
         m = model[p] if zero_slope(family) else larger(model[p], faint * (x[p] == 0))
-        inverse[p], curvature[p] = 1 / m, _curvature(family, x[p], m)
+        inverse[p], curvature[p] = 1 / m, w[p] * _curvature(family, x[p], m)
 
 
 @routine
@@ -191,7 +212,7 @@ def _cells_value(row: Row, direction: Array, length: float) -> float:
     for p in range(len(row.model)):
         # A hair less, so that rounding leaves nothing in a cell that is emptied.
         x, m = row.x[p], larger((1 - 1e-14) * row.model[p] + length * direction[p], row.base[p])
-        result += _value(row.family, x, m) - zero_slope(row.family) * (m - FLOOR * x)
+        result += row.w[p] * (_value(row.family, x, m) - zero_slope(row.family) * (m - FLOOR * x))
     return result
 
 

@@ -53,10 +53,6 @@ class DaskHost:
     def chunks(self) -> Sharded[Any]:
         return Sharded(self, _CHUNK)
 
-    @property
-    def is_persisted(self) -> bool:
-        return self._chunks.are_done
-
     def apply(self, function: Callable[..., T], args: Sequence[Any]) -> Sharded[T]:
         result: Sharded[T] = Sharded(self, next(self._counter))
         self._queue.append((result.key, function, _by_reference(args)))

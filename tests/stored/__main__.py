@@ -19,6 +19,8 @@ cases = [
     (estimator_for(matrix, background=True, sparsity=0.7, sparsity_scope="item"), matrix),
     (estimator_for(matrix, beta_loss="itakura-saito", sparsity=0.7), matrix),
     (estimator_for(tensor, beta_loss=1.5, sparsity_scope="component"), tensor),
+    (estimator_for(matrix, beta_loss=1, dispersion=0.2, sparsity=None), matrix),
+    (estimator_for(matrix, beta_loss=1, dispersion="per-feature", robust=True), matrix**3),
     (HeldOutSearch(estimator_for(matrix), {"n_components": [2, 3]}, random_state=0), matrix),
 ]
 streamed = [estimator_for(matrix, beta_loss=loss, missing_values=0) for loss in (1, 2)]

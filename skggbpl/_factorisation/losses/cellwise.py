@@ -1,7 +1,6 @@
 """The loss of any family, summed cell by cell. There, m is the model plus FLOOR * x."""
 
 import functools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,9 +10,9 @@ from skggbpl._data.algebra import without
 from skggbpl._data.base import Data, LocalData, in_float64
 from skggbpl._factorisation.constraints.base import Constraint
 from skggbpl._factorisation.losses.newton import NewtonRows, exposure, least_model
-from skggbpl._kernels.families import Family
+from skggbpl._kernels.families import Family, family_of
 from skggbpl._kernels.rows import FLOOR
-from skggbpl._parallel.shards import apply, total
+from skggbpl._parallel.shards import apply, local, total
 from skggbpl._typing import Array, Factor, Factors
 
 _BATCH = 2**16
@@ -25,15 +24,18 @@ class Cellwise:
     family: Family
 
     @functools.cached_property
+    def _total_weight(self) -> float:
+        data = self.data
+        return total(_total_weight, data.shards) if data.mode_weights else data.weights.total
+
+    @functools.cached_property
     def _mean(self) -> float:
-        return total(lambda data: data.listed_cells.values.sum(dtype=float), self.data.shards) / (
-            self.data.n_observed or 1
-        )
+        return total(_sum, self.data.shards) / (self._total_weight or 1)
 
     @functools.cached_property
     def size(self) -> float:
         """The sum of m^beta for the null model, which has the mean of X in every cell."""
-        return self._mean and self.data.n_observed * self._mean * self.family.slope(0.0, self._mean)
+        return self._mean and self._total_weight * self._mean * self.family.slope(0.0, self._mean)
 
     @functools.cached_property
     def null_value(self) -> float:
@@ -45,9 +47,8 @@ class Cellwise:
     @functools.cached_property
     def weight(self) -> float:
         """The curvature at a cell that is fitted, and which holds a typical part of the sum."""
-        n_observed = self.data.n_observed
-        x = self.data.squared_norm / (self._mean * n_observed) if self._mean else 1.0
-        return n_observed / math.prod(self.data.shape) * float(self.family.curvature(x, x))
+        x = self.data.squared_norm / (self._mean * self._total_weight) if self._mean else 1.0
+        return self.data.mean_weight * float(self.family.curvature(x, x))
 
     def value(self, factors: Factors, exactly: bool = False) -> float:
         rows = NewtonRows(self, self.data.dtype, factors[1:], 0, 0.0, 0)
@@ -57,13 +58,14 @@ class Cellwise:
         return self.size
 
     def contributions(self, factors: Factors) -> Array:
-        rates = apply(exposure, self.data.shards, self.family, factors[0], factors[1:], 0)
+        family = family_of(self.family.beta)  # counts are shared out alike under any dispersion
+        rates = apply(exposure, self.data.shards, family, factors[0], factors[1:], 0)
         return total(np.einsum, "ij,ij->j", factors[0], rates)
 
     def uncovered(self, factors: Factors) -> tuple[float, float]:
         """Of the cells where the model is 0: their share of the sum of X, and their loss."""
         mass, cost = total(_uncovered, self.data.shards, self.family, factors[0], factors[1:])
-        return mass / (self._mean * self.data.n_observed or 1), cost
+        return mass / (self._mean * self._total_weight or 1), cost
 
     def rows(self, factors: Factors, mode: int, alpha: float, on: Constraint) -> NewtonRows:
         others = without(factors, mode)
@@ -78,14 +80,26 @@ def of_cells(family: Family, x: Array, model: Array | float) -> Array:
     return family.value(x, model + (0 if family.is_quadratic else FLOOR * x + least_model(float)))
 
 
+def _total_weight(data: LocalData) -> float:
+    ones = [data.ones(mode) for mode in range(1, len(data.shape))]
+    return float(np.mean(local(data.observed_sums([*map(local, ones)], 0)))) * data.shape[0]
+
+
+def _sum(data: LocalData) -> float:
+    return data.listed_cells.weighed(data.listed_cells.values).sum(dtype=float)
+
+
 def _null_value(data: LocalData, family: Family, mean: float) -> float:
-    x = data.listed_cells.values
-    batches = (x[i : i + _BATCH].astype(float) for i in range(0, len(x), _BATCH))
-    zeros = (data.n_observed - len(x)) * family.zero_slope * mean
-    return zeros + sum(float(family.value(batch, mean).sum()) for batch in batches)
+    cells, unlisted = data.listed_cells, data.weights.total - data.listed_cells.count
+    if cells.weights is not None:
+        unlisted = _total_weight(data) - cells.weights.sum()
+    batches = (slice(i, i + _BATCH) for i in range(0, cells.count, _BATCH))
+    values = (cells.weighed(family.value(cells.values[s].astype(float), mean), s) for s in batches)
+    return unlisted * family.zero_slope * mean + sum(float(each.sum()) for each in values)
 
 
 def _uncovered(data: LocalData, family: Family, codes: Array, features: Sequence[Array]) -> Array:
     cells = data.listed_cells
-    x = cells.values[cells.model([codes, *features]) == 0].astype(float)
-    return np.array([x.sum(), of_cells(family, x, 0.0).sum()])
+    is_bare = cells.model([codes, *features]) == 0
+    x = cells.values[is_bare].astype(float)
+    return np.array([cells.weighed(each, is_bare).sum() for each in (x, of_cells(family, x, 0.0))])

@@ -41,7 +41,8 @@ class NewtonRows:
 
     @functools.cached_property
     def curvature(self) -> Array:
-        return self.loss.data.gram(self.others).diagonal() * self.loss.weight + self.alpha
+        gram = self.loss.data.weighted_gram(self.others, self.mode)
+        return gram.diagonal() * self.loss.weight + self.alpha
 
     @functools.cached_property
     def _sums(self) -> Factor:
@@ -123,6 +124,19 @@ def exposure(
     factors = in_float64([first, *rest])
     if family.zero_slope:
         return family.zero_slope * local(data.observed_sums(without(factors, mode), mode))
-    cells = data.listed_cells
-    model = cells.model(factors) + rows.FLOOR * cells.values + least_model(float)
-    return cells.holding(family.slope(0.0, model)).mttkrp(without(factors, mode), mode)
+    slopes = _at_cells(data, lambda x, m: family.slope(0.0, m), factors, mode)
+    return slopes.mttkrp(without(factors, mode), mode)
+
+
+def pulls(data: LocalData, family: Family, first: Array, rest: Sequence[Array], mode: int) -> Cells:
+    """What each cell takes off that slope. For an entry, their MTTKRP is the x that falls to it."""
+    return _at_cells(data, lambda x, m: family.slope(0.0, m) * (x / m), [first, *rest], mode)
+
+
+def _at_cells(
+    data: LocalData, formula: Callable[[Array, Array], Array], factors: Sequence[Array], mode: int
+) -> Cells:
+    least = least_model(factors[0].dtype)
+    return data.listed_cells.mapped(
+        lambda x, model: formula(x, model + rows.FLOOR * x + least), factors, mode
+    )

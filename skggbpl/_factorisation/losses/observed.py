@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from skggbpl._data.algebra import inverse
 from skggbpl._data.base import Data
 from skggbpl._factorisation.constraints.base import Constraint, Fixed
 from skggbpl._factorisation.losses.quadratic import Batches, QuadraticRows
@@ -19,10 +20,14 @@ _BATCH = 2**23
 
 @dataclass
 class Hessians:
-    """Each row's Gram matrix in the columns that are learnt: at least `least`, plus `ridge`."""
+    """Each row's Gram matrix in the columns that are learnt: at least `least`.
+
+    To that come `damping`, and `alpha` over the row's own weight.
+    """
 
     mode: int
-    ridge: Array
+    alpha: float
+    damping: Array
     least: Array | float = 0.0
     fixed: Fixed | None = None
     _only_batch: list[tuple[slice, Array]] = field(default_factory=list)
@@ -34,20 +39,24 @@ class Hessians:
         return (functools.partial(self, data, others),)
 
     def __call__(self, data: Data[Any], others: Factors) -> Batches:
-        n_rows, size = data.shape[self.mode], max(_BATCH // len(self.ridge) ** 2, 1)
+        n_rows, size = data.shape[self.mode], max(_BATCH // len(self.damping) ** 2, 1)
         batches = (slice(i, min(i + size, n_rows)) for i in range(0, n_rows, size))
-        made = ((rows, self._finished(data.row_grams(others, self.mode, rows))) for rows in batches)
+        made = ((rows, self._of_rows(data, others, rows)) for rows in batches)
         if n_rows > size:
             return made
         # An exchange and the encoder ask several times, and one batch is often all there is.
         self._only_batch = self._only_batch or list(made)
         return iter(self._only_batch)
 
-    def _finished(self, grams: Array) -> Array:
+    def _of_rows(self, data: Data[Any], others: Factors, rows: slice) -> Array:
+        grams, ridge = data.row_grams(others, self.mode, rows), self.alpha + self.damping
+        if self.alpha and self.mode in data.mode_weights:
+            ridge = self.alpha * inverse(data.mode_weights[self.mode][rows]) + self.damping
+            grams = grams.repeat(len(ridge) // len(grams), axis=0)
         if self.fixed:
             grams *= self.fixed.mask
         diagonals = np.einsum("ijj->ij", grams)
-        diagonals[:] = np.maximum(diagonals, self.least) + self.ridge
+        diagonals[:] = np.maximum(diagonals, self.least) + ridge
         return grams
 
 

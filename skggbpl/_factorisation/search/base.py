@@ -1,16 +1,19 @@
 """A search is a list of stages, each from starts to starts, under one deadline."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
 
+from skggbpl._data.evened import Evened
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.settings import Settings
 from skggbpl._factorisation.steps.coordinate import CoordinateSolver
+from skggbpl._solver.driver import drive
 from skggbpl._solver.iteration import State, States
 from skggbpl._typing import Array, Factor, Factors
 
@@ -21,7 +24,7 @@ Stage: TypeAlias = Callable[["Search", Starts], Starts]
 
 @dataclass
 class Search:
-    """What the stages share. One that chooses budgets replaces `problem`, and leaves a `path`."""
+    """What the stages share. One that chooses budgets or a dispersion replaces `problem`."""
 
     problem: CPProblem
     settings: Settings
@@ -37,10 +40,25 @@ class Search:
         """Of the time up to the present stage's deadline, as a share."""
         return self.settings.stopping.time_spent(self.clock()) / self._deadline
 
+    @functools.cached_property
+    def evened(self) -> Evened:
+        data, is_quadratic = self.problem.data, self.problem.loss.family.is_quadratic
+        return Evened.by_weights(data) if is_quadratic else Evened(data, {})
+
     @property
     def solver(self) -> CoordinateSolver:
         """What the stages use, whatever the user's solver."""
         return CoordinateSolver(self.settings.solver.gamma)
+
+    def converged(
+        self, problem: CPProblem, blocks: Factors, tol: float, floor: float = 0.0
+    ) -> list[Factor]:
+        """To this `tol` or the stage's deadline, whatever the user's `max_iter` and `tol` are."""
+        given = self.settings.stopping
+        stopping = replace(given, max_iter=500, tol=tol, t_max=1.0)
+        states = self.solver.states(problem, blocks, given.tol, self.rng)
+        floor = floor or problem.resolution
+        return [*drive(states, stopping, lambda: self.time_spent, {}, floor).state.blocks]
 
     def states(self, stages: Sequence[tuple[Stage, float]]) -> States:
         """Run each stage, up to its share of `t_max`; and then the user's solver."""
@@ -54,10 +72,10 @@ class Search:
         del start  # which is then freed once the solver has moved on
         for state in states:
             # Under a ridge the error can rise as the objective falls; but not past the allowance.
-            if last and self._error(last) <= self.allowed_error < self._error(state):
+            if last and self.error(last) <= self.allowed_error < self.error(state):
                 yield from itertools.repeat(last)
             last = state if last else None
             yield state
 
-    def _error(self, state: State) -> float:
+    def error(self, state: State) -> float:
         return self.problem.relative_error_at(state)

@@ -42,7 +42,7 @@ def scaled_to(data: Data[Factor], factors: Factors, share: float = 1.0) -> list[
     if overlap > 0 and (squared_norm := data.model_squared_norm(factors)) > 0:
         scale = overlap / squared_norm
     else:  # the best is 0, from which no step leads away
-        scale = (data.squared_norm / (float(data.gram(factors).sum()) or 1)) ** 0.5
+        scale = (data.squared_norm / (float(data.weighted_gram(factors).sum()) or 1)) ** 0.5
     return [apply(np.multiply, f, (share * scale) ** (1 / len(factors))) for f in factors]
 
 
@@ -57,6 +57,13 @@ def zeros_filled(
         seen = data.observed(mode)[:, None] if mode else True
         filled[mode] = apply(_fill_zeros, factor, apply(np.multiply, draws[mode], scale * seen))
     return scaled_to(data, filled)
+
+
+def lifted(data: Data[Factor], factors: Factors) -> list[Factor]:
+    """Each by a tenth of its mean."""
+    size = local(factors[-1]).shape[1] * np.array(data.shape)
+    means = [float(total(np.sum, factor) / n) for factor, n in zip(factors, size, strict=True)]
+    return [apply(np.add, factor, mean / 10) for factor, mean in zip(factors, means, strict=True)]
 
 
 def _fill_zeros(factor: Array, fill: Array) -> Array:

@@ -7,7 +7,6 @@ on the samples then keeps as a component. The same holds with the features for s
 
 import numpy as np
 
-from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.search import initial, svd
 from skggbpl._factorisation.search.base import Search, Starts
 from skggbpl._parallel.shards import apply, gather, local
@@ -20,20 +19,20 @@ def add_rival(search: Search, starts: Starts) -> Starts:
     modes = [int(np.argmax(loads))] if max(loads) > 1 else search.settings.automatic
     if not modes:
         return starts
-    terms = search.singular_terms or svd.singular_terms(problem.data, problem.rank, search.rng)
-    return [*starts, *initial.cut(search, [_extremes(problem, terms, modes[0])])]
+    terms = search.singular_terms or svd.singular_terms(search.evened, problem.rank, search.rng)
+    return [*starts, *initial.cut(search, [_extremes(search, terms, modes[0])])]
 
 
-def _extremes(problem: CPProblem, terms: Factors, mode: int) -> list[Factor]:
+def _extremes(search: Search, terms: Factors, mode: int) -> list[Factor]:
     """The other factor holds this mode's purest rows, as the singular `terms` denoise them."""
-    samples, features = terms[0], local(terms[1])
+    problem, samples, features = search.problem, terms[0], local(terms[1])
     if mode == 0:
         other: Factor = _positive_product(features, _corners(samples, problem.rank))
     else:
         scales = np.sqrt(problem.data.factor_gram(samples).diagonal())
         corners = _corners(features * scales, problem.rank) / np.where(scales > 0, scales, 1)
         other = apply(_positive_product, samples, corners)
-    blocks = [other, other]
+    blocks = [search.evened.scaled_back(other, 1 - mode)] * 2
     blocks[mode] = empty = apply(np.zeros_like, terms[mode])
     blocks[mode] = problem.restrict(blocks, mode).rows(empty).minimise()
     return blocks

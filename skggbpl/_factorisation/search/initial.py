@@ -4,18 +4,29 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from skggbpl._data.algebra import without
+from skggbpl._data.evened import Evened
 from skggbpl._factorisation import encoder
+from skggbpl._factorisation.losses import rowwise
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.search import draws, svd
 from skggbpl._factorisation.search.base import Search, Starts
+from skggbpl._factorisation.steps.coordinate import MAX_BETA
 from skggbpl._factorisation.steps.revival import column_norms, reseed
 from skggbpl._parallel.shards import apply, local
 from skggbpl._typing import Array, Factor, Factors
+
+# Twice as many found no more of the programs in made-up cells.
+_PLAIN_ITERATIONS, _SWEEPS = 15, 3
 
 
 def at_random(search: Search, _: Starts) -> Starts:
     problem, data = search.problem, search.problem.data
     blocks = draws.uniform(data, problem.rank, search.rng)
+    if data.cell_weights and problem.loss.family.is_quadratic and not data.is_mostly_missing:
+        # On air samples, twice as many starts then reach the best fits.
+        blocks = _plainly_fitted(search, search.evened, blocks)
+    blocks = search.evened.all_scaled_back(blocks)
     if problem.background and not problem.loss.family.is_quadratic:
         blocks = draws.with_background(data, blocks)
     return [draws.scaled_to(data, blocks)]
@@ -32,13 +43,34 @@ def as_in_the_paper(search: Search, _: Starts) -> Starts:
 
 def from_the_svd(search: Search, _: Starts) -> Starts:
     problem, data, init = search.problem, search.problem.data, search.settings.init
-    search.singular_terms = svd.singular_terms(data, problem.rank, search.rng)
-    blocks = svd.nndsvd(search.singular_terms)
+    search.singular_terms = svd.singular_terms(search.evened, problem.rank, search.rng)
+    blocks = search.evened.all_scaled_back(svd.nndsvd(search.singular_terms))
     if init == "auto":  # left as it is, it overshoots, and the first sweep empties components
         return [draws.scaled_to(data, blocks)]
     if init != "nndsvd":
         blocks = draws.zeros_filled(data, blocks, search.rng if init == "nndsvdar" else None)
     return [list(reseed(problem, blocks, search.rng))]
+
+
+def from_evened_counts(search: Search, _: Starts) -> Starts:
+    """Least squares on those shows faint components, which a random start would miss."""
+    data, evened = search.problem.data, Evened.as_counts(search.problem.data)
+    blocks = svd.nndsvd(svd.singular_terms(evened, search.problem.rank, search.rng))
+    blocks = draws.lifted(data, _plainly_fitted(search, evened, blocks))  # to cover every count
+    return [draws.scaled_to(data, evened.all_scaled_back(blocks))]
+
+
+def _plainly_fitted(search: Search, evened: Evened, blocks: list[Factor]) -> list[Factor]:
+    """By least squares, with no weights and no budget."""
+    for mode in [*range(len(blocks))] * _PLAIN_ITERATIONS:
+        if search.time_spent >= 1:
+            break
+        others = without(blocks, mode)
+        target, gram = evened.mttkrp(others, mode), evened.data.gram(others)
+        new = apply(rowwise.sweep, blocks[mode], target, gram, 1.0, _SWEEPS, False)
+        apply(rowwise.overshoot, new, blocks[mode], MAX_BETA, gram.diagonal().copy(), False)
+        blocks[mode] = new
+    return blocks
 
 
 def complete(given: Sequence[Array | None], search: Search, _: Starts) -> Starts:

@@ -8,7 +8,6 @@ at which the error passes the allowance is then narrowed down by bisection.
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,6 @@ from skggbpl._factorisation.losses.base import in_full
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.search.base import Search, Starts
 from skggbpl._parallel.shards import total
-from skggbpl._solver.driver import drive
 from skggbpl._solver.iteration import State
 from skggbpl._typing import Array, Factor, Factors
 
@@ -41,12 +39,9 @@ def converge(search: Search, starts: Starts) -> Starts:
 
 
 def _converged(search: Search, problem: CPProblem, blocks: Factors) -> list[Factor]:
-    """To within a small part of the allowance, whatever `max_iter` and `tol` are."""
-    given, floor = search.settings.stopping, _LEAST_ERROR**2 * problem.loss.null_value
+    """To within a small part of the allowance."""
     tol = min(search.settings.sparsity_tol / 200, 1e-3) or 1e-5
-    stopping = replace(given, max_iter=500, tol=tol, t_max=1.0)
-    states = search.solver.states(problem, blocks, given.tol, search.rng)
-    return [*drive(states, stopping, lambda: search.time_spent, {}, floor).state.blocks]
+    return search.converged(problem, blocks, tol, _LEAST_ERROR**2 * problem.loss.null_value)
 
 
 def choose_budgets(search: Search, starts: Starts) -> Starts:

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 
-from skggbpl._factorisation.search import extremes, initial, path, race, warmup
+from skggbpl._factorisation.search import dispersion, extremes, initial, path, race, warmup
 from skggbpl._factorisation.search.base import Stage
 from skggbpl._factorisation.settings import Settings
 from skggbpl._typing import Array
@@ -24,9 +24,12 @@ def stages(
     else:
         named = {"uniform": initial.as_in_the_paper, "random": initial.at_random}
         plan = [(named.get(settings.init, initial.from_the_svd), 0.5), (initial.cut, 0.5)]
-    if settings.automatic and not is_restart:  # later starts get the same budgets, and so compare
-        return [*plan, (path.converge, 0.5), (path.choose_budgets, 0.75)]
-    return [*plan, (race.race, 0.5)]
+    if is_restart:  # later starts get the same budgets and dispersion, and so compare
+        return [*plan, (race.race, 0.5)]
+    noise = [(dispersion.estimate, 0.5)] * (settings.dispersion == "auto")
+    if settings.automatic:
+        return [*plan, *noise, (path.converge, 0.5), (path.choose_budgets, 0.75)]
+    return [*plan, (race.race, 0.5), *noise]
 
 
 def _automatic(settings: Settings, is_restart: bool) -> list[tuple[Stage, float]]:
@@ -35,10 +38,14 @@ def _automatic(settings: Settings, is_restart: bool) -> list[tuple[Stage, float]
     # Kullback-Leibler loss it ended higher than chance, on text and on gene counts.
     is_first_matrix = len(settings.constraints) == 2 and not is_restart
     is_quadratic = settings.family.is_quadratic
-    draw = initial.from_the_svd if is_first_matrix and is_quadratic else initial.at_random
+    has_background, draw = settings.constraints[0].background, initial.at_random
+    if is_first_matrix and is_quadratic:
+        draw = initial.from_the_svd
+    elif is_first_matrix and settings.dispersion and not has_background:
+        draw = initial.from_evened_counts
     plan: list[tuple[Stage, float]] = [(draw, 0.25), (warmup.fit_freely, 0.25)]
     is_low_rank = 1 < settings.rank <= (_RACE_RANK if is_quadratic else _CELLWISE_RACE_RANK)
     # A background gives the mean a place of its own.
-    if is_first_matrix and is_low_rank and not settings.constraints[0].background:
+    if is_first_matrix and is_low_rank and not has_background:
         plan.append((extremes.add_rival, 0.5))
     return [*plan, (warmup.close_in, 0.5), (initial.cut, 0.5)]

@@ -4,7 +4,7 @@ import numpy as np
 
 from skggbpl._data import algebra
 from skggbpl._data.algebra import without
-from skggbpl._data.base import Data
+from skggbpl._data.evened import Evened
 from skggbpl._parallel.shards import apply, local, total
 from skggbpl._parallel.threads import split
 from skggbpl._typing import Array, Factor, Factors
@@ -12,24 +12,24 @@ from skggbpl._typing import Array, Factor, Factors
 _OVERSAMPLING, _POWER_ITERATIONS = 10, 2
 
 
-def singular_terms(data: Data[Factor], rank: int, rng: np.random.Generator) -> list[Factor]:
+def singular_terms(X: Evened, rank: int, rng: np.random.Generator) -> list[Factor]:
     """Orthonormal features, and the samples' coordinates in them.
 
     They come from subspace iteration, which needs only MTTKRPs. For a tensor they are rough.
     """
-    width = rank + _OVERSAMPLING
+    data, width = X.data, rank + _OVERSAMPLING
     factors: list[Factor] = [np.empty((0, width))]  # the samples' is computed first
     factors += [_signs(n, width, rng).astype(data.dtype) for n in data.shape[1:]]
     for left in reversed(range(_POWER_ITERATIONS)):
         for mode in range(len(factors)):
-            factors[mode] = product = data.mttkrp(without(factors, mode), mode)
+            factors[mode] = product = X.mttkrp(without(factors, mode), mode)
             rotation = _orthonormalising(data.factor_gram(product), data.dtype)
             if not left and mode == len(factors) - 1:
                 rotation = rotation[:, :rank]
             factors[mode] = apply(algebra.product, product, rotation)
             del product
     features = [np.ascontiguousarray(local(f)[:, :rank]) for f in factors[1:]]
-    return [data.mttkrp(features, 0), *features]
+    return [X.mttkrp(features, 0), *features]
 
 
 def nndsvd(terms: Factors) -> list[Factor]:

@@ -16,6 +16,7 @@ from skggbpl._factorisation.losses import rowwise
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.search.base import Search, Starts
 from skggbpl._factorisation.steps.coordinate import MAX_BETA
+from skggbpl._factorisation.steps.exchange import regrown
 from skggbpl._factorisation.steps.revival import balance, reseed, spreads
 from skggbpl._parallel.shards import apply, total
 from skggbpl._typing import Factor, Factors
@@ -74,12 +75,7 @@ def _advance(
     blocks[:] = reseed(problem, blocks, search.rng)
     for mode, budget in enumerate(stage):
         rows = problem.restrict(blocks, mode).rows(blocks[mode])
-        # From a random start, an exact solve is greedy.
-        new = rows.descend(blocks[mode], gamma, keep_zeros=False, exactly=False)
-        if not budget.holds(new):
-            new = rows.prune(new, budget)
-            if refit:
-                new = rows.descend(new, gamma, keep_zeros=True, exactly=False)
+        new = regrown(rows, blocks[mode], budget, gamma, refit)
         if beta:
             rows.overshoot(new, blocks[mode], beta)
         blocks[mode] = new
@@ -89,9 +85,10 @@ def _length(problem: CPProblem, blocks: Factors) -> int:
     """On noisy data, such as counts, the entries that must go hardly matter."""
     cost = 0.0
     for mode, budget in enumerate(problem.constraints):
-        weights = problem.data.gram(without(blocks, mode)).diagonal().copy()
-        kept = budget.project(apply(np.copy, blocks[mode]), weights)
-        cost += total(rowwise.squared_distance, blocks[mode], kept, weights) / 2
+        weights = problem.data.weighted_gram(without(blocks, mode), mode).diagonal().copy()
+        block = problem.data.weighed(blocks[mode], mode, 0.5)
+        kept = budget.project(apply(np.copy, block), weights)
+        cost += total(rowwise.squared_distance, block, kept, weights) / 2
     cost *= problem.loss.weight
     objective = max(problem.objective(blocks), problem.resolution)
     return int(min(_LEAST + cost / (_COST_EACH * objective), _MOST, max(problem.rank + 1, _LEAST)))

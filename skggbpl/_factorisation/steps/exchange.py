@@ -56,3 +56,14 @@ class Exchange:
         if budget.has_many_prices:
             self._prices = towards(self._prices, self._cutoffs)
         return rows.solve(worth)
+
+
+def regrown(
+    rows: RowProblems, block: Factor, budget: Constraint, gamma: float, refit: bool = True
+) -> Factor:
+    """A cheap step that is then cut to the budget. Far from a fit, an exact one is greedy."""
+    new = rows.descend(block, gamma, keep_zeros=False, exactly=False)
+    if budget.holds(new):
+        return new
+    new = rows.prune(new, budget)
+    return rows.descend(new, gamma, keep_zeros=True, exactly=False) if refit else new

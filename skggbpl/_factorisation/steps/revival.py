@@ -8,6 +8,7 @@ import numpy as np
 from skggbpl._data.algebra import without
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.steps.schedule import Schedule
+from skggbpl._factorisation.steps.splitting import Splitter
 from skggbpl._parallel.shards import apply, local, total
 from skggbpl._typing import Array, Factors
 
@@ -29,9 +30,12 @@ class Revival:
     ) -> None:
         self._problem, self._schedule, self._gamma, self._rng = problem, schedule, gamma, rng
         self._tries, self._objective = 0, math.inf
+        self._splitter = Splitter(problem, gamma, rng)
 
     def __call__(self, blocks: Factors) -> Factors:
         problem, objective = self._problem, self._schedule.objective
+        if self._schedule.is_slowing and (split := self._splitter(blocks, objective)):
+            return split
         if not self._schedule.revival_is_due:
             return blocks
         blocks = balance(problem, blocks)
@@ -126,7 +130,7 @@ def _merge_duplicates(problem: CPProblem, blocks: Factors, objective: float) -> 
     column j. That costs sine^2 |component j|^2 / 2.
     """
     factors, blocks = problem.factors(blocks), list(blocks)
-    sizes = problem.data.gram(factors).diagonal() * problem.loss.weight / 2
+    sizes = problem.data.weighted_gram(factors).diagonal() * problem.loss.weight / 2
     rank, taken = len(sizes), sizes == 0
     taken[: problem.background] = True
     for mode in problem.free_modes:
@@ -134,7 +138,7 @@ def _merge_duplicates(problem: CPProblem, blocks: Factors, objective: float) -> 
     shares = np.maximum(sizes / objective, np.finfo(float).tiny)
     widest = np.minimum(np.minimum(np.maximum(shares, _PARALLEL), _NEARLY), 1 / (rank * shares))
     for mode in problem.free_modes:
-        gram = problem.data.gram(without(factors, mode))
+        gram = problem.data.weighted_gram(without(factors, mode), mode)
         squares = gram.diagonal()
         parallel = gram * gram > (1 - widest) * squares * squares[:, None]
         parallel.flat[:: rank + 1] = False

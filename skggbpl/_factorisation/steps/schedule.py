@@ -20,6 +20,7 @@ class Schedule:
     def __init__(self, tol: float) -> None:
         self._tol, self.objective = tol, math.inf
         self.exchange_is_due, self.revival_is_due, self.is_slow = True, False, False
+        self.is_slowing = False
         self.exchanged = False  # set by a step, since no exchange is made while budgets are slack
 
     def following(self, states: States) -> States:
@@ -34,6 +35,6 @@ class Schedule:
                 least = max(_LEAST_GAIN * min(_SHORT_RUN / count, 1), _EXCHANGE_COST) * small
                 self.exchange_is_due = last_exchange > max(_EXCHANGE_COST * gain, least)
             # Before iterations 2, 4, 8, ..., so that failures cost little; and before stopping.
-            self.is_slow = gain <= small
+            self.is_slow, self.is_slowing = gain <= small, gain <= _LEAST_GAIN * small
             self.revival_is_due = (count + 1).bit_count() == 1 or self.is_slow
             yield state

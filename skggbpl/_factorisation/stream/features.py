@@ -2,7 +2,8 @@
 
 Frobenius (after Mairal et al., 2010)
     `first` and `second` are the target and the Hessian of the rows' problems, summed over the
-    batches. Where most cells are missing, each row has a Hessian of its own.
+    batches. Where most cells are missing, or weights differ between the rows, each has a Hessian
+    of its own.
 Any other (online EM for Kullback-Leibler; Cappé and Moulines, 2009)
     `second` is the exposure, and `first` the estimate: what of X fell to an entry, over its
     exposure. This multiplicative update cannot move a zero, so the estimate has no budget, and the
@@ -20,7 +21,7 @@ from skggbpl._data import algebra
 from skggbpl._data.algebra import without
 from skggbpl._data.base import in_float64
 from skggbpl._factorisation.losses.frobenius import Frobenius, pulled_to
-from skggbpl._factorisation.losses.newton import exposure, least_model
+from skggbpl._factorisation.losses.newton import exposure, least_model, pulls
 from skggbpl._factorisation.losses.observed import ObservedRows
 from skggbpl._factorisation.losses.quadratic import at_once
 from skggbpl._factorisation.problem import CPProblem
@@ -49,8 +50,9 @@ class _LeastSquares:
     def recall(self, summary: Summary, features: Sequence[Array], index: int) -> Past:
         """Sums that stand for the samples of a fit, and for which its factor is the best."""
         factor, grams = features[index], map(algebra.gram, without(features, index))
-        hessian = summary["seen"] * np.prod([summary["gram"], *grams], axis=0)
-        target = factor @ hessian + self.problem.alphas[index + 1] * factor
+        gram, seen = np.prod([summary["gram"], *grams], axis=0), summary["seen"][index]
+        target = seen * (factor @ gram) + self.problem.alphas[index + 1] * factor
+        hessian = np.expand_dims(seen, -1) * gram
         return Past(first=target.astype(factor.dtype), second=hessian)
 
     def forget(self, past: Past, factor: Array, columns: Array) -> Past:
@@ -77,10 +79,15 @@ class _LeastSquares:
 
     def _of_batch(self, factors: Sequence[Array], mode: int) -> tuple[Array, Array]:
         data, others = self.problem.data, without(factors, mode)
-        if data.is_mostly_missing:
+        if data.is_uneven or mode in data.mode_weights:
             hessians = data.row_grams(others, mode, slice(0, data.shape[mode]))
-            return local(data.mttkrp(others, mode)), hessians
-        return local(data.filled_mttkrp(factors, mode)), data.gram(others)
+            target = local(data.weighed(data.mttkrp(others, mode), mode))
+            return target, hessians * np.expand_dims(self._own_weights(mode), -1)
+        return local(data.filled_mttkrp(factors, mode)), data.weighted_gram(others, mode)
+
+    def _own_weights(self, mode: int) -> Array | float:
+        weights = self.problem.data.mode_weights.get(mode)
+        return 1.0 if weights is None else local(weights)
 
     def _step(self, factors: Sequence[Array], mode: int, target: Array, hessian: Array) -> Array:
         constraint, alpha = self.problem.constraints[mode], self.problem.alphas[mode]
@@ -90,10 +97,9 @@ class _LeastSquares:
             if fixed := constraint.fixed:
                 target, hessian = fixed.taken_from(target, hessian), hessian * fixed.mask
             damping = self.loss.damping(without(factors, mode), mode) * constraint.learnt
-            target, own = (
-                pulled_to(target, factors[mode], damping),
-                hessian + np.diag(alpha + damping),
-            )
+            damping = damping * self._own_weights(mode)
+            target = pulled_to(target, factors[mode], damping)
+            own = hessian + (alpha + damping)[..., None] * np.eye(target.shape[1])
             rows = ObservedRows(target, own.mean(axis=0), constraint.background, own=(at_once, own))
         new = CoordinateSolver(self.gamma).move(rows, constraint.block(factors[mode]), constraint)
         return local(constraint.whole(new))
@@ -112,7 +118,7 @@ class _OnlineEM:
         slopes = family.zero_slope or family.slope(
             0.0, factor @ sums[:, None] / n_cells + least_model(float)
         )
-        return Past(first=factor, second=summary["seen"] * slopes * sums[None])
+        return Past(first=factor, second=summary["seen"][index] * slopes * sums[None])
 
     def forget(self, past: Past, factor: Array, columns: Array) -> Past:
         return Past(
@@ -148,11 +154,10 @@ class _OnlineEM:
     def _of_batch(self, estimate: Array, others: list[Array], mode: int) -> tuple[Array, Array]:
         """What of X falls to each entry, and its exposure."""
         data, family = local(self.problem.data.shards), self.problem.loss.family
-        own, cells = np.maximum(estimate, _SMOOTHING * estimate.mean(axis=0)), data.listed_cells
-        first, *rest = factors = [*others[:mode], own, *others[mode:]]
-        model = cells.model(factors) + FLOOR * cells.values + least_model(float)
-        pulls = cells.holding(family.slope(0.0, model) * (cells.values / model))
-        return own * pulls.mttkrp(others, mode), exposure(data, family, first, rest, mode)
+        own = np.maximum(estimate, _SMOOTHING * estimate.mean(axis=0))
+        first, *rest = *others[:mode], own, *others[mode:]
+        counts = own * pulls(data, family, first, rest, mode).mttkrp(others, mode)
+        return counts, exposure(data, family, first, rest, mode)
 
     def _pruned(self, past: Past, mode: int) -> Array:
         """With a background, entries compete by their excess over it, and it gets what is cut."""

@@ -1,12 +1,14 @@
 """What a model remembers of the samples that it has seen. Models store it: keep it plain."""
 
+import math
 from typing import NamedTuple, TypedDict
 
 import numpy as np
 
-from skggbpl._data.algebra import column_sums
+from skggbpl._data.algebra import column_sums, without
+from skggbpl._data.base import Data
 from skggbpl._factorisation.problem import CPProblem
-from skggbpl._parallel.shards import total
+from skggbpl._parallel.shards import local, total
 from skggbpl._typing import Array, Factor
 
 # The weight of sample t grows as t to this power less 1, since early codes came from poor
@@ -18,7 +20,7 @@ class Summary(TypedDict):
     """Of the samples that `fit` saw."""
 
     n_samples: int
-    seen: float  # the share of the cells that were observed
+    seen: list[Array | float]  # for each factor of features, the mean weight of a row's cells
     density: float  # the share of the codes that their budget allowed
     gram: Array  # of the codes
     sums: Array
@@ -70,9 +72,18 @@ def summarise(problem: CPProblem, codes: Factor, order: Array) -> Summary:
     data, samples = problem.data, problem.constraints[0]
     return Summary(
         n_samples=data.shape[0],
-        seen=data.n_observed / float(np.prod(data.shape, dtype=float)),
+        seen=[_mean_weights(data, mode) for mode in range(1, len(data.shape))],
         density=samples.density,
         gram=data.factor_gram(codes)[np.ix_(order, order)],
         sums=total(column_sums, codes)[order],
         fixed=[~constraint.learnt for constraint in problem.constraints[1:]],
     )
+
+
+def _mean_weights(data: Data[Factor], mode: int) -> Array | float:
+    """A column; or one number, where the rows are alike or only missing cells part them."""
+    if not data.is_weighted:
+        return data.mean_weight
+    others = without([data.ones(m) for m in range(len(data.shape))], mode)
+    means = local(data.observed_sums(others, mode)) / math.prod(without(data.shape, mode))
+    return means if data.cell_weights or mode in data.mode_weights else float(means.mean())

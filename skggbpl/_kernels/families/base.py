@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 class _Parameters(NamedTuple):
     beta: float
+    dispersion: float = 0.0
 
 
 class Family(_Parameters):

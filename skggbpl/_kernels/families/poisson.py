@@ -1,6 +1,6 @@
 """The Kullback-Leibler divergence, and fast paths of `rows` that need no logarithm.
 
-Along a component h, with u = h / m, the slope of f at a step t is
+Here x stands for w x. Along a component h, with u = h / m, the slope of f at a step t is
 s + alpha t - x . (u / (1 + t u)), where s = sums_j + alpha a_j. Take the moments g = x . u and
 c = x . u^2, and U = max(u):
 
@@ -77,10 +77,10 @@ def _sweep(row: Row, gamma: float) -> float:
             h, old = row.design[j, : len(row.model)], row.point[j]
             if step or not is_inverted:
                 g, c, peak = _moments_after(
-                    row.model, row.inverse, row.base, moved, step, pointer(h), row.x
+                    row.model, row.inverse, row.base, moved, step, pointer(h), row.wx
                 )
             else:
-                g, c, peak = _moments(h, row.x, row.inverse)
+                g, c, peak = _moments(h, row.wx, row.inverse)
             s, is_inverted = row.sums[j] + row.alpha * old, True
             if not 0 < c < np.inf:  # the entry serves no cell, or c is out of range
                 step = 0.0
@@ -93,7 +93,7 @@ def _sweep(row: Row, gamma: float) -> float:
             if step:
                 row.point[j], change, moved = old + step, max(change, abs(step) * peak), pointer(h)
     if step:
-        _moments_after(row.model, row.inverse, row.base, moved, step, moved, row.x)
+        _moments_after(row.model, row.inverse, row.base, moved, step, moved, row.wx)
     return change
 
 

@@ -8,6 +8,7 @@ from skggbpl._plot.components import ComponentsDisplay
 from skggbpl._plot.convergence import ConvergenceDisplay
 from skggbpl._plot.heldout import HeldOutDisplay
 from skggbpl._plot.path import SparsityPathDisplay
+from skggbpl._plot.rank import RankPathDisplay
 from skggbpl._search import HeldOutSearch
 from skggbpl._solver.metrics import CustomMetric, DiagonalMetric, MatrixMetric, ScalarMetric
 from skggbpl._solver.terms import Box, L0Budget, L0Penalty, L1Penalty, NonNegative
@@ -28,6 +29,7 @@ __all__ = [
     "L1Penalty",
     "MatrixMetric",
     "NonNegative",
+    "RankPathDisplay",
     "ScalarMetric",
     "SparseNCP",
     "SparseNMF",

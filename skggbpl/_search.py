@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -29,6 +30,7 @@ from skggbpl._typing import Array
 
 # The share of the prediction that is the model of rank 1, where the loss needs cover.
 _SMOOTHING = 0.05
+_RANGES = {"n_components": (1, np.inf), "max_nonzeros": (1, np.inf), "sparsity": (0, 1)}
 
 
 class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
@@ -36,7 +38,8 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
 
     Each candidate is fitted with some cells hidden, and scored on those by its own loss:
     one minus the squared relative error. Unlike an estimator's ``score``, this falls again
-    once a model is large enough to fit noise. All candidates see the same splits.
+    once a model is large enough to fit noise. All candidates see the same splits. It warns if the
+    best of three or more numbers is the highest or the lowest.
 
     Parameters
     ----------
@@ -136,7 +139,8 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         )
         results = _tabulate(grid, *np.reshape(outcomes, (len(grid), -1, 3)).transpose(2, 0, 1))
         best = int(np.argmax(results["mean_test_score"]))
-        _warn_if_the_budget_chose(candidates, best)
+        if message := _if_the_budget_chose(candidates, best) or _if_at_the_edge(grid, best):
+            warn(message, DegenerateFitWarning)
         if self.refit:
             self.best_estimator_ = candidates[best].fit(X, **params)
         else:
@@ -152,6 +156,10 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
     def transform(self, X: Any, *, weights: Any = None) -> Any:
         """Encode X with ``best_estimator_``."""
         return self._best().transform(X, weights=weights)
+
+    def proportions(self, X: Any, *, weights: Any = None) -> Any:
+        """Each sample's shares, by ``best_estimator_``."""
+        return self._best().proportions(X, weights=weights)
 
     def inverse_transform(self, X: Any) -> Any:
         """Rebuild samples from their codes with ``best_estimator_``."""
@@ -231,20 +239,36 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         return candidates
 
 
-def _warn_if_the_budget_chose(candidates: list[SparseFactorisation], best: int) -> None:
+def _if_the_budget_chose(candidates: list[SparseFactorisation], best: int) -> str | None:
     """A fraction allows more nonzeros as the rank grows, so the rank then buys budget."""
-    ranks = {c.get_params()["n_components"] for c in candidates} - {"auto", None}
+    ranks = {c.get_params()["n_components"] for c in candidates} - {"auto", "infer", None}
     default = type(candidates[0])().get_params()["sparsity"]
     untouched = all(
         c.max_nonzeros is None and isinstance(c.sparsity, float) and c.sparsity == default
         for c in candidates
     )
     if untouched and len(ranks) > 2 and candidates[best].n_components != min(ranks):
-        warn(
+        return (
             f"Under the default sparsity={default} a higher rank also allows more nonzeros, and "
-            "so tends to win. To find the rank of X, search with sparsity=None.",
-            DegenerateFitWarning,
+            "so tends to win. To find the rank of X, search with sparsity=None."
         )
+    return None
+
+
+def _if_at_the_edge(grid: list[dict[str, Any]], best: int) -> str | None:
+    """Two values have only edges. Nor is there anything past the end of a parameter's range."""
+    findings = []
+    for name, value in grid[best].items():
+        values = {each[name] for each in grid if isinstance(each.get(name), Real)}
+        if len(values) < 3 or value not in list(values):
+            continue
+        least, most = _RANGES.get(name, (0, np.inf))
+        if least < value == min(values) or most > value == max(values):
+            side = "higher" if value == max(values) else "lower"
+            findings.append(
+                f"The best {name}, {value}, is at the edge of the grid: add {side} values."
+            )
+    return " ".join(findings)
 
 
 def _evaluate(

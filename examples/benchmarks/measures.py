@@ -49,3 +49,9 @@ def shares(codes, components):
 def matched_correlation(found, true):
     """The mean correlation between columns, matched one to one."""
     return matched_cosine(*((each - each.mean(axis=0)).T for each in (found, true)))
+
+
+def support_f1(found, true):
+    """The mean over the samples of the F1 score of which components are present."""
+    found, true = found > 0, true > 0
+    return np.mean(2 * (found & true).sum(axis=1) / (found.sum(axis=1) + true.sum(axis=1)))

@@ -40,6 +40,14 @@ class CellWeights(NamedTuple):
     largest: float
 
 
+class Excerpt(NamedTuple):
+    """Cells of some samples. Unless all are observed alike, `marked` says which are, or are not."""
+
+    listed: Cells
+    marked: Cells | None = None
+    marks_missing: bool = True
+
+
 class _Memory(dict[Hashable, tuple[Any, object]]):
     """Results by the identity of their factors, each kept until one of those is freed."""
 
@@ -248,6 +256,10 @@ class LocalData(Data[Array]):
     def cells_above(self, factors: Sequence[Array], gap: float) -> Cells:
         """At least the nonzeros that top the model by `gap` over the root of their weight."""
         return self.listed_cells
+
+    def excerpt(self, is_kept: Array) -> Excerpt:
+        """Of these samples."""
+        return Excerpt(self.listed_cells.of_samples(is_kept))
 
     def largest_fill(self, factors: Sequence[Array]) -> float:
         """Of the model at the missing cells."""

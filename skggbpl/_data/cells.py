@@ -86,6 +86,9 @@ class Cells:
         indices = [index[is_kept] for index in self._indices]
         return Cells(self.shape, starts, indices, self.values[is_kept], weights)
 
+    def of_samples(self, is_kept: Array) -> "Cells":
+        return self if is_kept.all() else self.only(is_kept.repeat(np.diff(self._starts)))
+
     def weighed(self, values: Array, part: Any = slice(None)) -> Array:
         """`values`, one for each of this `part` of the cells, times their weights."""
         return values if self.weights is None else values * self.weights[part]

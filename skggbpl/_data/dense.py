@@ -3,18 +3,21 @@
 import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from skggbpl._data import nonzeros
 from skggbpl._data.algebra import as_matrix_factors, khatri_rao
-from skggbpl._data.base import LocalData, in_float64, same
+from skggbpl._data.base import Excerpt, LocalData, in_float64, same
 from skggbpl._data.cells import Cells
 from skggbpl._kernels import CACHE_LINE, aligned_empty
 from skggbpl._kernels import dense as kernels
 from skggbpl._parallel.threads import split
 from skggbpl._typing import Array
+
+T = TypeVar("T")
 
 # The residual is formed in tiles that stay in the cache.
 _TILE = 256
@@ -91,36 +94,34 @@ class DenseData(LocalData):
         return partial
 
     def exact_squared_error(self, factors: Sequence[Array]) -> float:
+        return sum(self._each_tile(factors, lambda excess, *_: float(np.vdot(excess, excess))))
+
+    def cells_above(self, factors: Sequence[Array], gap: float) -> Cells:
+        def of_tile(excess: Array, origin: int, stride: int) -> Array:
+            rows, columns = np.divmod(np.flatnonzero(excess < -gap), excess.shape[1])
+            return origin + rows * stride + columns
+
+        stored = np.sort(np.concatenate(self._each_tile(factors, of_tile)))
+        return Cells.at(self.shape, np.unravel_index(stored, self.shape), self._array.flat[stored])
+
+    def _each_tile(
+        self, factors: Sequence[Array], function: Callable[[Array, int, int], T]
+    ) -> list[T]:
+        """It gets the model less X; the flat index of the first cell; and that between two rows."""
         left, right = as_matrix_factors(in_float64(factors))
         X = self._array.reshape(len(left), len(right))
 
-        def of_rows(rows: slice) -> float:
-            error = 0.0
+        def of_rows(rows: slice) -> list[T]:
+            results = []
             for i in range(rows.start, rows.stop, _TILE):
                 down = slice(i, min(i + _TILE, rows.stop))
                 for j in range(0, len(right), _TILE):
-                    residual = left[down] @ right[j : j + _TILE].T
-                    residual -= X[down, j : j + _TILE]
-                    error += float(np.vdot(residual, residual))
-            return error
+                    excess = left[down] @ right[j : j + _TILE].T
+                    excess -= X[down, j : j + _TILE]
+                    results.append(function(excess, i * len(right) + j, len(right)))
+            return results
 
-        return sum(split(of_rows, len(left), X.size * left.shape[1], even=True))
-
-    def cells_above(self, factors: Sequence[Array], gap: float) -> Cells:
-        left, right = as_matrix_factors(factors)
-        X, size = self._array.reshape(len(left), len(right)), max(_TILE**2 // len(right), 16)
-
-        def of_rows(rows: slice) -> list[Array]:
-            found = []
-            for i in range(rows.start, rows.stop, size):
-                model = left[i : min(i + size, rows.stop)] @ right.T
-                model += gap
-                found.append(i * len(right) + np.flatnonzero(X[i : i + len(model)] > model))
-            return found
-
-        parts = split(of_rows, len(left), X.size * left.shape[1], even=True)
-        stored = np.concatenate(list(itertools.chain(*parts)))
-        return Cells.at(self.shape, np.unravel_index(stored, self.shape), X.flat[stored])
+        return [*itertools.chain(*split(of_rows, len(left), X.size * left.shape[1], even=True))]
 
     def squared_norm_under(self, columns: Mapping[int, Array]) -> float:
         rows, *rest = (columns.get(m, np.ones((n, 1))) for m, n in enumerate(self.shape))
@@ -132,6 +133,11 @@ class DenseData(LocalData):
     @property
     def listed_cells(self) -> Cells:
         return Cells.where(self._array, self._array != 0)
+
+    def excerpt(self, is_kept: Array) -> Excerpt:
+        rows, kept = np.flatnonzero(is_kept), self._array[is_kept]
+        first, *rest = coords = np.nonzero(kept)
+        return Excerpt(Cells.at(self.shape, [rows[first], *rest], kept[coords]))
 
     def largest(self) -> float:
         return float(self._array.max())

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from skggbpl._data.algebra import inner, reconstruct, without
-from skggbpl._data.base import CellWeights, LocalData, in_float64, same
+from skggbpl._data.base import CellWeights, Excerpt, LocalData, in_float64, same
 from skggbpl._data.cells import Cells
 from skggbpl._parallel.shards import local
 from skggbpl._typing import Array
@@ -75,6 +75,10 @@ class IncompleteData(LocalData):
             return listed
         full = local(super().observed_sums(others, mode))
         return np.maximum(full - listed, _ROUNDING * full)
+
+    def excerpt(self, is_kept: Array) -> Excerpt:
+        marked = self._cells.of_samples(is_kept)
+        return Excerpt(self._zeroed.excerpt(is_kept).listed, marked, self._lists_missing)
 
     def largest(self) -> float:
         return self._zeroed.largest()

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from skggbpl._data.algebra import without
-from skggbpl._data.base import LocalData, in_float64
+from skggbpl._data.base import Excerpt, LocalData, in_float64
 from skggbpl._data.cells import Cells
 from skggbpl._parallel.shards import local
 from skggbpl._typing import Array
@@ -66,6 +66,9 @@ class ModeWeightedData(LocalData):
     def cells_above(self, factors: Sequence[Array], gap: float) -> Cells:
         heaviest = np.prod([column.max() for column in self.mode_weights.values()])
         return self._plain.cells_above(factors, gap / np.sqrt(heaviest)).times(self.mode_weights)
+
+    def excerpt(self, is_kept: Array) -> Excerpt:
+        return self._plain.excerpt(is_kept)
 
     def largest(self) -> float:
         return self._plain.largest()

@@ -161,6 +161,29 @@ class SparseFactorisation(
         features = self._features
         return self._encode(self._check_samples(X, weights, features), features)
 
+    @naming_counterparts
+    def proportions(self, X: Any, *, weights: Any = None) -> Any:
+        """The share of each sample that each component accounts for.
+
+        That is the component's part of the sum of the sample's model. Under the negative binomial,
+        where the model need not add up to the counts, each count is shared out instead.
+
+        Parameters
+        ----------
+        X : array-like, sparse array or Dask array
+            Samples of the kind that `fit` takes.
+        weights : array-like, sparse array, Dask array or None, default=None
+            For finding the codes, as in `transform`.
+
+        Returns
+        -------
+        array of shape (n_samples, n_components)
+            Each row sums to 1, or is 0 if its code is. Lazy for a Dask array.
+        """
+        features = self._features
+        data = self._check_samples(X, weights, features)
+        return self._by_sample(self._fitted(features, learns=False).proportions, data)
+
     def inverse_transform(self, X: Any) -> Any:
         """Rebuild samples from their codes, missing cells included.
 
@@ -290,8 +313,13 @@ class SparseFactorisation(
             implied = rank_of(start) if start else fitted
             rank = check_rank(self.n_components, math.prod(shape[1:]), implied)
             given = self._start(start, data, any(each is not None for each in fixed), shape, rank)
+            if start and isinstance(self.n_components, str) and self.n_components == "infer":
+                raise ValueError(
+                    "n_components='infer' cannot take a start, which has a rank already. Set "
+                    "n_components='auto' to use that rank."
+                )
             columns = check_fixed(given, *fixed, rank=rank) if given else None
-            settings = check_parameters(self, shape, not data.is_lazy, rank, columns)
+            settings = check_parameters(self, shape, not data.is_lazy, implied, columns)
             settings = batches.for_first_batch(settings, data) if is_batch else settings
             rng, tasks = self._generator(), FitTasks(self, data.array if X is data else X, y)
 
@@ -325,7 +353,7 @@ class SparseFactorisation(
                         self._stream = batch.begin(fit.problem, model.features, model.summary)
                     else:
                         settings.stopping.warn_if_unmet(fit.run.stop_reason, ConvergenceWarning)
-                        warn_if_degenerate(fit, settings, given is not None)
+                        warn_if_degenerate(fit, given is not None)
         is_encoded = not data.is_lazy and (hidden is None or not hidden.size)
         return model.factors[0] if is_encoded else self._encode(data, model.features)
 
@@ -355,18 +383,21 @@ class SparseFactorisation(
                 stream = self._stream or batch.begin(problem, features, summary)
                 learnt = batch.learn(problem, settings.solver.gamma, features, encoding, stream)
                 self.__dict__.update(self._factor_attributes(None, learnt.features))
-                self.__dict__.update(batches.attributes(problem, learnt))
+                self.__dict__.update(batches.attributes(self, problem, learnt))
             if self.robust:
                 self.outliers_ = tuple(hidden)
-            warn_if_stream_is_degenerate(learnt, stream["n_samples"], problem.constraints)
+            warn_if_stream_is_degenerate(learnt, stream["n_samples"], problem)
 
     def _keep(self, fit: Fit, hidden: Array | None) -> None:
         self.__dict__.update(self._attributes(fit.model))
         self.history_, self.stop_reason_ = fit.run.history, fit.run.stop_reason
         self.n_iter_ = len(self.history_["objective"])
+        prices = [constraint.prices for constraint in fit.model.constraints]
         optional = {
             "sparsity_path_": fit.path,
             "component_stability_": fit.stability,
+            "rank_path_": fit.verdict.path if fit.verdict else None,
+            "prices_": np.array(prices) if fit.settings.has_prices else None,
             "outliers_": None if hidden is None else tuple(hidden),
         }
         for name, value in optional.items():
@@ -426,7 +457,7 @@ class SparseFactorisation(
         return {
             **self._factor_attributes(codes if isinstance(codes, np.ndarray) else None, features),
             "n_components_": len(model.shares),
-            "max_nonzeros_": tuple(each.max_nonzeros for each in model.constraints),
+            "max_nonzeros_": model.max_nonzeros,
             "background_": bool(model.encoding["background"]),
             "dispersion_": self._dispersion(model.encoding, features),
             "component_shares_": model.shares,
@@ -479,11 +510,13 @@ class SparseFactorisation(
         return data.in_order(self._labels)
 
     def _encode(self, X: Input, features: list[Array]) -> Any:
-        encode = self._fitted(features, learns=False).encode
+        return self._by_sample(self._fitted(features, learns=False).encode, X)
+
+    def _by_sample(self, function: Callable[[Weighted], Array], X: Input) -> Any:
         if X.is_lazy:  # Dask's threads are at work already
-            return map_samples(encode, X.values, (self.n_components_,), X.dtype)
+            return map_samples(function, X.values, (self.n_components_,), X.dtype)
         with team(_work(X.array.shape, self.n_components_)):
-            return encode(X.values)
+            return function(X.values)
 
 
 def _work(shape: tuple[int, ...], rank: int) -> int:

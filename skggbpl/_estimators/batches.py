@@ -10,6 +10,7 @@ from skggbpl._estimators.diagnosis import DegenerateFitWarning
 from skggbpl._estimators.parameters import check_parameters
 from skggbpl._factorisation.constraints.base import Fixed
 from skggbpl._factorisation.constraints.counts import Count
+from skggbpl._factorisation.constraints.evidence import Evidence
 from skggbpl._factorisation.encoder import Encoding
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.settings import Settings
@@ -76,7 +77,18 @@ def for_later_batch(
     for mode, count in enumerate(getattr(estimator, "max_nonzeros_", [])):
         if mode in settings.automatic and isinstance(budget := constraints[mode], Count):
             constraints[mode] = budget.with_count(count)
+        if isinstance(free := constraints[mode], Evidence):
+            constraints[mode] = free.at(_fitted_prices(estimator, mode))
     return replace(settings, constraints=constraints, automatic=[])
+
+
+def _fitted_prices(estimator: Any, mode: int) -> Array:
+    if not hasattr(estimator, "prices_"):
+        raise ValueError(
+            "sparsity='bic' sets its prices in fit, or in the first partial_fit, and this model "
+            "has none. Start anew with fit."
+        )
+    return estimator.prices_[mode]
 
 
 def _dispersions(estimator: Any, encoding: Encoding) -> tuple[Any, Any]:
@@ -86,10 +98,13 @@ def _dispersions(estimator: Any, encoding: Encoding) -> tuple[Any, Any]:
     return fitted if keeps else estimator.dispersion, fitted
 
 
-def attributes(problem: CPProblem, learnt: Learnt) -> dict[str, Any]:
+def attributes(estimator: Any, problem: CPProblem, learnt: Learnt) -> dict[str, Any]:
     """All but the factors."""
+    samples, *rest = problem.constraints
+    counts = [estimator.max_nonzeros_[0] if samples.is_priced else samples.max_nonzeros]
+    counts += [c.reported(c.block(f)) for c, f in zip(rest, learnt.features, strict=True)]
     return {
-        "max_nonzeros_": tuple(constraint.max_nonzeros for constraint in problem.constraints),
+        "max_nonzeros_": tuple(counts),
         "component_shares_": learnt.shares,
         "reconstruction_err_": math.sqrt(2 * learnt.loss),
         "relative_error_": problem.relative_error(learnt.loss),

@@ -1,7 +1,7 @@
 """Tells the user when a fit is of little use to them, why, and what to change."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,11 +9,11 @@ import numpy as np
 from skggbpl._checks import warn
 from skggbpl._data.base import Data, LocalData
 from skggbpl._data.nonzeros import count_all
-from skggbpl._factorisation.constraints.base import Constraint
 from skggbpl._factorisation.fit import Fit
 from skggbpl._factorisation.losses.base import Loss
 from skggbpl._factorisation.losses.cellwise import Cellwise
 from skggbpl._factorisation.noise import spikes
+from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.settings import Settings
 from skggbpl._factorisation.steps.coordinate import CoordinateSolver
 from skggbpl._factorisation.stream.batch import Learnt
@@ -37,26 +37,24 @@ class DegenerateFitWarning(UserWarning):
     """A fit is of little use, as with empty components or spikes. The message has the remedy."""
 
 
-def warn_if_degenerate(fit: Fit, settings: Settings, is_given: bool) -> None:
+def warn_if_degenerate(fit: Fit, is_given: bool) -> None:
     if not fit.loss.data.squared_norm:
         warn("X has no nonzero value, so the model is empty. Check X.", DegenerateFitWarning)
         return
-    diagnosis = _Diagnosis(fit.loss, fit, settings, is_given)
+    diagnosis = _Diagnosis(fit.loss, fit, fit.settings, is_given)
     if message := " ".join(diagnosis.findings()):
         head, loosen, rest = message.partition(diagnosis.loosen)
         rest = rest.replace(diagnosis.loosen, "loosen the budget likewise")
         warn(head + loosen + rest, DegenerateFitWarning)
 
 
-def warn_if_stream_is_degenerate(
-    learnt: Learnt, n_before: int, constraints: Sequence[Constraint]
-) -> None:
+def warn_if_stream_is_degenerate(learnt: Learnt, n_before: int, problem: CPProblem) -> None:
     """Once there are enough samples to tell, and again whenever their number has doubled."""
     rank, n_samples = len(learnt.shares), learnt.stream["n_samples"]
     if n_samples < _ENOUGH * rank or n_samples.bit_length() == n_before.bit_length():
         return
     findings = []
-    if empty := np.count_nonzero((learnt.shares == 0) & _is_learnt(constraints)):
+    if empty := np.count_nonzero((learnt.shares == 0) & problem.learnt):
         findings.append(f"{empty} of {rank} components are empty")
     if learnt.stream["uncoded"] > _MANY:
         findings.append(
@@ -98,6 +96,12 @@ class _Diagnosis:
             yield from self._uncovered_counts()
             yield from self._wild_fills()
             yield from self._spikes()
+        if (verdict := self.fit.verdict) and (doubt := verdict.doubt):
+            yield (
+                f"X has no clear rank: {min(doubt[0], rank)} to {max(doubt[1], rank)} components "
+                f"are plausible, and {rank} were fitted. Look at RankPathDisplay, and set "
+                "n_components to a number in that range."
+            )
 
     @property
     def data(self) -> Data[Factor]:
@@ -105,7 +109,7 @@ class _Diagnosis:
 
     @property
     def _fixed(self) -> Array:
-        return ~_is_learnt(self.settings.constraints)
+        return ~self.fit.problem.learnt
 
     @property
     def _is_empty(self) -> bool:
@@ -141,6 +145,8 @@ class _Diagnosis:
 
     @property
     def loosen(self) -> str:
+        if self.settings.has_prices:
+            return "set sparsity=None, since 'bic' finds too little evidence"
         if self.fit.path is not None:
             return "lower sparsity_tol, or set sparsity=None for no budget"
         return (
@@ -248,7 +254,7 @@ class _Diagnosis:
 
     def _spikes(self) -> Iterator[str]:
         model = self.fit.model
-        if not (found := spikes.dominating(self.loss, model.factors, model.loss)):
+        if not (found := spikes.dominating(self.fit.problem, model.factors, model.loss)):
             return
         count, worst = len(found.losses), found.losses.argmax()
         place = tuple(found.coords[:, worst].tolist())
@@ -261,11 +267,6 @@ class _Diagnosis:
             f"{'One cell of X dominates' if count == 1 else 'A few cells of X dominate'} the fit; "
             f"the worst holds {found.values[worst]:.3g}, at {place}. {remedy}"
         )
-
-
-def _is_learnt(constraints: Sequence[Constraint]) -> Array:
-    """Which components are not fixed in every mode of features."""
-    return np.any([constraint.learnt for constraint in constraints[1:]], axis=0)
 
 
 def _count_uncoded(codes: Array, sums: Array | float, first: int) -> int:

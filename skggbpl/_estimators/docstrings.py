@@ -5,13 +5,15 @@ from typing import TypeVar
 T = TypeVar("T", bound=type)
 
 _PARAMETERS = """\
-    n_components : int, "auto" or None, default=10
-        The rank. It may exceed any dimension of X. None is the number of features, and so
-        is "auto", unless a start that is passed to `fit` has a rank.
-    sparsity : float, "auto", None or a sequence of them, default=0.3
+    n_components : int, "infer", "auto" or None, default=10
+        The rank. It may exceed any dimension of X. "infer" takes it from the data. None
+        is the number of features, and so is "auto", unless a start that is passed to `fit` has
+        a rank.
+    sparsity : float, "auto", "bic", None or a sequence of them, default=0.3
         The largest fraction of entries that may be **nonzero**, in (0, 1]; 1 or None is
         no limit. The budget is ``floor(sparsity * size)``, and at least 1. "auto" picks
-        the tightest budget that costs at most `sparsity_tol`. Here and
+        the tightest budget that costs at most `sparsity_tol`. "bic" sets no limit, but keeps
+        an entry only if the evidence for it beats a price that follows from the noise. Here and
         below, a sequence holds one value a factor, samples first.
     max_nonzeros : int, None or a sequence of them, default=None
         The budget as a count. Where it is given, it replaces `sparsity`; a None leaves
@@ -97,10 +99,17 @@ _ATTRIBUTES = """\
         those in its batch.
     component_stability_ : ndarray of shape (n_components,)
         Only with ``n_init > 1``. Each component's mean cosine with its match in the other
-        starts: near 1 if it recurs. NaN if only one start ran.
+        starts, once what all the components share is taken out: near 1 if it recurs.
+        NaN if only one start ran.
     max_nonzeros_ : tuple of int
         The budgets in force, one a factor, each for its scope. A factor with no budget has
-        the count of all entries in its scope.
+        the count of all entries in its scope, and one on "bic" the count that it used.
+    prices_ : ndarray of shape (n_factors, n_components)
+        Only after "bic". What a nonzero adds to the objective; 0 in the other factors.
+    rank_path_ : dict of ndarray
+        Only after "infer". For each of "n_components": the "evidence", which is its eigenvalue
+        over the largest that noise would give; the "description_length" of a priced fit, or NaN;
+        and whether it was "chosen".
     sparsity_path_ : dict of ndarray
         Only after "auto". The budgets that were tried, from the free fit to past the choice:
         "density" (a column a factor), "relative_error" (the solver's) and "chosen".
@@ -114,7 +123,7 @@ _ATTRIBUTES = """\
         ``reconstruction_err_`` over that of a null model. Under the Frobenius loss that model is
         0, which gives the norm of X. Under the others it has the mean of X in every cell.
     objective_ : float
-        The loss, plus the ridge.
+        The loss, plus the ridge and the `prices_` of the nonzeros.
     n_samples_seen_ : int
         By the last `fit`, and by `partial_fit` since.
     n_iter_ : int

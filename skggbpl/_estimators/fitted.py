@@ -3,6 +3,10 @@
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
+import numpy as np
+
+from skggbpl._data.algebra import column_sums, inverse
+from skggbpl._data.base import in_float64
 from skggbpl._data.weighing import Weighted
 from skggbpl._estimators.robust import screen
 from skggbpl._factorisation.encoder import Encoding, encode
@@ -28,3 +32,16 @@ class Fitted:
     def encode(self, X: Weighted) -> Array:
         with self.loss(X) as loss:
             return local(encode(loss, self.features, self.encoding))
+
+    def proportions(self, X: Weighted) -> Array:
+        with self.loss(X) as loss:
+            factors = in_float64(
+                [local(encode(loss, self.features, self.encoding)), *self.features]
+            )
+            rates = np.prod([column_sums(factor) for factor in factors[1:]], axis=0)
+            if loss.family.dispersion:
+                cells = local(loss.data.shards).listed_cells.unweighted()
+                excess = cells.mapped(lambda x, model: x * inverse(model) - 1, factors, 0)
+                rates = np.maximum(rates + excess.mttkrp(factors[1:], 0), 0)
+        parts = factors[0] * rates
+        return (parts * inverse(parts.sum(axis=1, keepdims=True))).astype(loss.data.dtype)

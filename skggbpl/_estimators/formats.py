@@ -64,8 +64,20 @@ def _from_6(state: State) -> None:
         state["_stream"] = stream | {"summary": state["_summary"]}
 
 
+def _from_7(state: State) -> None:
+    state["_encoding"] = state["_encoding"] | {"prices": None}
+
+
 # Each takes a fitted model's state to the next format.
-_MIGRATIONS: list[Callable[[State], None]] = [_from_1, _from_2, _from_3, _from_4, _from_5, _from_6]
+_MIGRATIONS: list[Callable[[State], None]] = [
+    _from_1,
+    _from_2,
+    _from_3,
+    _from_4,
+    _from_5,
+    _from_6,
+    _from_7,
+]
 # The parameters that came after format 1, with their defaults.
 _ADDED: State = {
     "sparsity_tol": 0.05,

@@ -11,6 +11,7 @@ import numpy as np
 from skggbpl._checks import check_flag, check_number, check_option, one_each
 from skggbpl._factorisation.constraints.base import Constraint, Fixed
 from skggbpl._factorisation.constraints.counts import SCOPES, Count, FactorCount
+from skggbpl._factorisation.constraints.evidence import Evidence
 from skggbpl._factorisation.search.dispersion import FIRST_GUESS
 from skggbpl._factorisation.settings import Settings
 from skggbpl._factorisation.steps.coordinate import CoordinateSolver
@@ -21,6 +22,9 @@ from skggbpl._solver.driver import SOLVERS, Stopping
 from skggbpl._solver.metrics import MatrixMetric, Metric, ScalarMetric
 
 _INITS = ("auto", "uniform", "random", "nndsvd", "nndsvda", "nndsvdar", "custom")
+
+# The other parameters are checked at this rank, until it has been inferred.
+_UNKNOWN_RANK = 10
 
 # How many arrays of a factor's size, and of a Gram matrix's, a fit holds at its peak.
 _FACTOR_COPIES, _GRAM_COPIES = 8, 10
@@ -35,6 +39,9 @@ def check_parameters(
 ) -> Settings:
     def per_factor(name: str) -> list[Any]:
         return one_each(name, getattr(estimator, name), len(shape), "factors")
+
+    def at_rank(rank: int) -> Settings:
+        return replace(check_parameters(estimator, shape, in_memory, rank), infers_rank=True)
 
     rank = check_rank(estimator.n_components, math.prod(shape[1:]), rank_of_start)
     check_number("sparsity_tol", estimator.sparsity_tol, at_least=0)
@@ -58,14 +65,15 @@ def check_parameters(
         _Request.checked((n, rank), fixed.get(mode), *each)
         for mode, (n, each) in enumerate(zip(shape, asked, strict=True))
     ]
-    limited = [each.is_auto or not each.constraint(0).is_free for each in requests]
+    limited = [bool(each.rule) or not each.constraint(0).is_free for each in requests]
     background = _has_background(estimator.background, family.needs_cover and any(limited[1:]))
     constraints = [each.constraint(int(background)) for each in requests]
     for mode in fixed:
         _check_fixed(mode, constraints[mode])
     solver = _solver(estimator, per_factor("metric"), family, limited, constraints, in_memory)
     if isinstance(constraints[0], Count):
-        constraints[0] = replace(constraints[0], serves_rows=True)
+        is_known = ~np.any([each.learnt for each in constraints[1:]], axis=0)
+        constraints[0] = replace(constraints[0], serves_rows=True, n_known=int(is_known.sum()))
     if isinstance(constraints[0], FactorCount) and isinstance(solver, CoordinateSolver):
         # The paper's projection knows no such rule, and a background needs none.
         constraints[0] = replace(constraints[0], keeps_best=not constraints[0].background)
@@ -78,10 +86,14 @@ def check_parameters(
         init=init,
         n_init=estimator.n_init,
         stopping=Stopping(estimator.max_iter, estimator.tol, estimator.t_max, solver.window),
-        automatic=[m for m, each in enumerate(requests) if each.is_auto and rank > background],
+        automatic=[
+            m for m, each in enumerate(requests) if each.rule == "auto" and rank > background
+        ],
         sparsity_tol=float(estimator.sparsity_tol),
         allows_negative=bool(estimator.allow_negative),
         is_robust=bool(estimator.robust),
+        infers_rank=_is(estimator.n_components, "infer") and rank_of_start is None,
+        at_rank=at_rank,
     )
 
 
@@ -90,7 +102,7 @@ class _Request(NamedTuple):
 
     fraction: float
     max_nonzeros: int | None
-    is_auto: bool
+    rule: str | None  # by which the data chooses
     free: Count
 
     @classmethod
@@ -98,9 +110,9 @@ class _Request(NamedTuple):
         cls, shape: tuple[int, int], fixed: Fixed | None, sparsity: Any, count: Any, scope: Any
     ) -> "_Request":
         check_option("sparsity_scope", scope, SCOPES)
-        is_auto = _is_auto(sparsity)
-        sparsity = 1 if sparsity is None or is_auto else sparsity
-        hint = " It is the fraction of entries that may be nonzero, or 'auto'."
+        rule = sparsity if _is(sparsity, "auto") or _is(sparsity, "bic") else None
+        sparsity = 1 if sparsity is None or rule else sparsity
+        hint = " It is the fraction of entries that may be nonzero, or 'auto' or 'bic'."
         if isinstance(sparsity, Real) and float(sparsity) > 1:
             hint += " To give a count, use max_nonzeros."
         check_number("sparsity", sparsity, above=0, at_most=1, hint=hint)
@@ -109,16 +121,19 @@ class _Request(NamedTuple):
             check_number("max_nonzeros", count, at_least=1, integer=True, hint=hint)
         free = SCOPES[scope](shape, 0, fixed=fixed)
         if not free.learnt.any():
-            return cls(1.0, None, False, free)
+            return cls(1.0, None, None, free)
         # Through its shortest decimal, a float32 0.29 is 0.29 too.
         fraction = float(str(sparsity) if isinstance(sparsity, np.floating) else sparsity)
-        return cls(fraction, count and int(count), is_auto and count is None, free)
+        return cls(fraction, count and int(count), None if count else rule, free)
 
     def constraint(self, background: int) -> Constraint:
         is_all_background = self.free.shape[1] == background
         budget = replace(self.free, background=0 if is_all_background else background)
-        if is_all_background or (self.fraction == 1 and not (self.max_nonzeros or self.is_auto)):
-            return Constraint(budget.shape, budget.group_size, budget.background, budget.fixed)
+        free = budget.shape, budget.group_size, budget.background, budget.fixed
+        if is_all_background or (self.fraction == 1 and not (self.max_nonzeros or self.rule)):
+            return Constraint(*free)
+        if self.rule == "bic":
+            return Evidence(*free, scope=budget)
         if self.max_nonzeros:
             return budget.with_count(self.max_nonzeros)
         return budget.with_fraction(self.fraction, least=1)
@@ -134,8 +149,8 @@ def zeros_are_missing(missing_values: Any) -> bool:
     return bool(missing_values == 0)
 
 
-def _is_auto(value: Any) -> bool:
-    return isinstance(value, str) and value == "auto"
+def _is(value: Any, word: str) -> bool:
+    return isinstance(value, str) and value == word
 
 
 def check_family(beta_loss: Any, dispersion: Any) -> Family:
@@ -163,15 +178,17 @@ def _beta_family(beta_loss: Any) -> Family:
 
 
 def _has_background(background: Any, is_needed: bool) -> bool:
-    if not (_is_auto(background) or isinstance(background, bool | np.bool_)):
+    if not (_is(background, "auto") or isinstance(background, bool | np.bool_)):
         raise ValueError(f"background must be True, False or 'auto'; got {background!r}.")
-    return is_needed if _is_auto(background) else bool(background)
+    return is_needed if _is(background, "auto") else bool(background)
 
 
 def check_rank(n_components: Any, n_features: int, rank_of_start: int | None) -> int:
-    if n_components is None or _is_auto(n_components):
+    if _is(n_components, "infer"):
+        return rank_of_start or _UNKNOWN_RANK
+    if n_components is None or _is(n_components, "auto"):
         return (rank_of_start if n_components else None) or n_features
-    hint = " It may also be 'auto' or None."
+    hint = " It may also be 'infer', 'auto' or None."
     check_number("n_components", n_components, at_least=1, integer=True, hint=hint)
     return int(n_components)
 

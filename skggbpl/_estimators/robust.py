@@ -51,7 +51,7 @@ def fit_robustly(
 
     hidden = _none(reader)
     for _ in range(_ROUNDS):
-        found = spikes.dominating(fit.loss, fit.model.factors, fit.model.loss, bool(hidden.size))
+        found = spikes.dominating(fit.problem, fit.model.factors, fit.model.loss, bool(hidden.size))
         if found is None or fit.is_cut_short:
             break
         worst = found.coords[:, found.losses >= _OF_THE_FIT * found.losses.max()]

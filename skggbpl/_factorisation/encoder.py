@@ -20,7 +20,7 @@ import numpy as np
 from skggbpl._factorisation.constraints import prices as pricing
 from skggbpl._factorisation.constraints.counts import RowCount, SharedCount
 from skggbpl._factorisation.constraints.prices import Round
-from skggbpl._factorisation.losses.base import NEWCOMERS, Loss, in_full
+from skggbpl._factorisation.losses.base import NEWCOMERS, Loss, RowProblems, in_full
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._parallel.shards import apply
 from skggbpl._solver.iteration import State
@@ -47,19 +47,23 @@ class Encoding(TypedDict):
     background: int
     alpha: float
     max_per_sample: int
+    prices: Array | None  # that the codes have of their own, with no budget
     rounds: list[Round]
     least_size: float
     typical_size: float
     positions: Array  # where the row solvers take each component, which settles near ties
 
 
-def unpriced(problem: CPProblem) -> Encoding:
+def unbudgeted(problem: CPProblem) -> Encoding:
+    """Before a shared budget has set its price."""
+    samples = problem.constraints[0]
     return Encoding(
         beta=problem.loss.family.beta,
         dispersion=problem.loss.family.dispersion,
         background=problem.background,
         alpha=problem.alphas[0],
         max_per_sample=problem.constraints[0].per_row,
+        prices=samples.prices if samples.is_priced else None,
         rounds=[],
         least_size=0.0,
         typical_size=0.0,
@@ -70,7 +74,9 @@ def unpriced(problem: CPProblem) -> Encoding:
 def in_order(encoding: Encoding, order: Array) -> Encoding:
     """The same, for the components `order`."""
     rounds = [pricing.in_order(each, order) for each in encoding["rounds"]]
-    return {**encoding, "rounds": rounds, "positions": encoding["positions"][order]}
+    prices = None if encoding["prices"] is None else encoding["prices"][order]
+    positions = encoding["positions"][order]
+    return {**encoding, "prices": prices, "rounds": rounds, "positions": positions}
 
 
 def reordered(factor: Array, order: Array) -> Array:
@@ -81,13 +87,28 @@ def encode(loss: Loss, features: Sequence[Array], encoding: Encoding) -> Factor:
     positions, order = encoding["positions"], np.argsort(encoding["positions"])
     encoding = in_order(encoding, order)
     samples = Samples(loss, [reordered(factor, order) for factor in features], encoding)
-    codes = samples.rows.minimise()
+    prices = encoding["prices"]
+    codes = samples.rows.minimise() if prices is None else at_prices(samples.rows, prices)
     if encoding["rounds"]:
         samples.set_discounts(samples.rows.sizes(codes))
     for each in encoding["rounds"]:
         worth, _ = samples.appraise(codes, each["search"], each["prices"])
         codes = samples.shed(samples.discounted(worth), each)
     return apply(reordered, samples.finish(codes), positions)
+
+
+def at_prices(rows: RowProblems, prices: Array) -> Factor:
+    """Each row searches from the cheaper components.
+
+    A dear one enters where it gains enough. But a cheap one that fits almost as well gains nothing
+    beside it, and would never be tried.
+    """
+    is_cheap = prices <= (prices.min() + prices.max()) / 2
+    start, each_row = (
+        apply(lambda like, row: np.tile(row, (len(like), 1)), rows.target, row)
+        for row in (is_cheap.astype(float), prices)
+    )
+    return rows.search(start, each_row, len(prices))
 
 
 def free_codes(loss: Loss, features: Sequence[Array], encoding: Encoding) -> Factor:
@@ -109,7 +130,9 @@ def calibrate(
 
     They come close to the solver's `end`; and within `leeway` of it, if that is closer.
     """
-    encoding, constraint = unpriced(problem), problem.constraints[0]
+    encoding, constraint = unbudgeted(problem), problem.constraints[0]
+    if constraint.is_priced:
+        return encode(problem.loss, features, encoding), encoding
     samples = Samples(problem.loss, features, encoding)
     codes = samples.rows.minimise()
     if not isinstance(constraint, SharedCount) or constraint.holds(codes):

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -11,6 +11,8 @@ from skggbpl._factorisation import encoder
 from skggbpl._factorisation.constraints.base import Constraint
 from skggbpl._factorisation.losses.base import Loss
 from skggbpl._factorisation.problem import CPProblem
+from skggbpl._factorisation.rank.verdict import Verdict, infer_rank
+from skggbpl._factorisation.search import deletion, initial, pricing, warmup
 from skggbpl._factorisation.search.base import Search
 from skggbpl._factorisation.search.plan import stages
 from skggbpl._factorisation.settings import Settings
@@ -33,6 +35,7 @@ class Model:
     factors: list[Factor]
     encoding: encoder.Encoding
     constraints: Sequence[Constraint]
+    max_nonzeros: tuple[int, ...]
     loss: float
     relative_error: float
     objective: float
@@ -51,6 +54,8 @@ class Fit:
     model: Model
     run: Run
     problem: CPProblem
+    settings: Settings  # at the rank that was chosen
+    verdict: Verdict | None  # on that rank
     path: dict[str, Array] | None
     stability: Array | None
     is_cut_short: bool  # by `t_max` or a callback
@@ -69,13 +74,19 @@ def factorise(
     watch: Watcher,
 ) -> Fit:
     """From the start whose encoded model has the lowest objective. None in `given` is drawn."""
+    loss_at = functools.cache(functools.partial(_rough_loss, loss, settings, rng, clock))
+    verdict = infer_rank(loss, rng, loss_at) if settings.infers_rank else None
+    if verdict:
+        rank = deletion.first_rank(verdict.at_the_edge) if settings.deletes else verdict.rank
+        settings = replace(settings.at_rank(rank), stopping=settings.stopping)
     search = Search(CPProblem(loss, settings.constraints, settings.alphas), settings, rng, clock)
     finish = functools.partial(_close, search, sort=given is None)
     nothing_to_draw = given and all(factor is not None for factor in given[1:])
-    best: tuple[Model, Run] | None = None
+    best: tuple[Model, Run, CPProblem] | None = None
     found: list[list[Array]] = []
     for attempt in range(1 if nothing_to_draw else settings.n_init):
-        states = watch(search, search.states(stages(settings, given, attempt > 0)), finish)
+        search.problem = pricing.unpriced(search.problem)
+        states = watch(search, search.states(stages(search.settings, given, attempt > 0)), finish)
         measures = {"relative_error": search.error}
         run = drive(states, settings.stopping, clock, measures, search.problem.resolution)
         with clock.paused():
@@ -87,12 +98,24 @@ def factorise(
             and model.relative_error <= max(search.allowed_error, best[0].relative_error)
         )
         found.insert(0 if is_best else len(found), model.features)
-        best = (model, run) if is_best else best
+        best = (model, run, search.problem.under(model.constraints)) if is_best else best
         if is_over := run.stop_reason == "callback" or settings.stopping.time_spent(clock()) >= 1:
             break
     assert best is not None
+    if verdict and search.scores:
+        verdict = verdict._replace(rank=search.problem.rank, scores=search.scores)
     recurrence = stability(found[0], found[1:]) if settings.n_init > 1 else None
-    return Fit(*best, search.problem, search.path, recurrence, is_over)
+    return Fit(*best, search.settings, verdict, search.path, recurrence, is_over)
+
+
+def _rough_loss(
+    loss: Loss, settings: Settings, rng: np.random.Generator, clock: Clock, rank: int
+) -> float:
+    """Of the better of two fits with no budget."""
+    free = [constraint.lifted() for constraint in settings.at_rank(rank).constraints]
+    search = Search(CPProblem(loss, free, settings.alphas), settings, rng, clock)
+    starts = (warmup.fit_freely(search, initial.at_random(search, []))[0] for _ in range(2))
+    return min(loss.value(search.converged(search.problem, start, 1e-3)) for start in starts)
 
 
 def _close(search: Search, state: State, sort: bool) -> Model:
@@ -105,16 +128,18 @@ def _close(search: Search, state: State, sort: bool) -> Model:
     codes, encoding = encoder.calibrate(problem, features, state, leeway)
     factors = [codes, *features]
     value, parts = loss.value(factors, exactly=True), loss.contributions(factors)
+    blocks = problem.blocks(factors)
     order, first = np.arange(problem.rank), problem.background
     if sort:
         order[first:] = first + np.argsort(-parts[first:], kind="stable")
     return Model(
         factors=[apply(encoder.reordered, factor, order) for factor in factors],
         encoding=encoder.in_order(encoding, order),
-        constraints=problem.constraints,
+        constraints=[constraint.in_order(order) for constraint in problem.constraints],
+        max_nonzeros=tuple(c.reported(b) for c, b in zip(problem.constraints, blocks, strict=True)),
         loss=value,
         relative_error=problem.relative_error(value),
-        objective=value + problem.ridge(factors),
+        objective=value + problem.penalty(blocks),
         shares=parts[order] / (parts.sum() or 1),
         summary=summarise(problem, codes, order),
     )

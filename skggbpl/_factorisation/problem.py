@@ -1,4 +1,4 @@
-"""J = loss(X, [[A_1 .. A_N]]) + sum of alpha_n |A_n|^2 / 2, within the constraints."""
+"""J = loss(X, [[A_1 .. A_N]]) + sum of alpha_n |A_n|^2 / 2 + any prices, within the constraints."""
 
 import math
 from collections.abc import Sequence
@@ -33,6 +33,11 @@ class CPProblem:
         return CPProblem(self.loss, constraints, self.alphas)
 
     @property
+    def learnt(self) -> Array:
+        """Which components are not fixed in every mode of features."""
+        return np.any([constraint.learnt for constraint in self.constraints[1:]], axis=0)
+
+    @property
     def resolution(self) -> float:
         """An objective that has lost half its digits to cancellation."""
         return self._half_digits * self.loss.null_value
@@ -61,9 +66,17 @@ class CPProblem:
             if alpha
         )
 
+    def penalty(self, blocks: Factors) -> float:
+        """All of the objective but the loss."""
+        bills = (each.bill(block) for each, block in zip(self.constraints, blocks, strict=True))
+        return self.ridge(self.factors(blocks)) + sum(bills)
+
+    def blocks(self, factors: Factors) -> list[Factor]:
+        return [each.block(factor) for each, factor in zip(self.constraints, factors, strict=True)]
+
     def objective(self, blocks: Factors) -> float:
         factors = self.factors(blocks)
-        objective = self.loss.value(factors) + self.ridge(factors)
+        objective = self.loss.value(factors) + self.penalty(blocks)
         self._largest_term = max(self._largest_term, objective, self.loss.largest_term(factors))
         return objective
 
@@ -77,7 +90,7 @@ class CPProblem:
         return math.sqrt(max(loss, 0.0) / self.loss.null_value)
 
     def relative_error_at(self, state: State) -> float:
-        return self.relative_error(state.objective - self.ridge(self.factors(state.blocks)))
+        return self.relative_error(state.objective - self.penalty(state.blocks))
 
     def restrict(self, blocks: Factors, index: int) -> "FactorBlock":
         return FactorBlock(self, blocks, index)

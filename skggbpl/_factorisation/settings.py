@@ -1,8 +1,10 @@
 """What a fit is asked to do."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from skggbpl._factorisation.constraints.base import Constraint
+from skggbpl._factorisation.constraints.evidence import Evidence
 from skggbpl._factorisation.steps.coordinate import CoordinateSolver
 from skggbpl._factorisation.steps.linearised import LinearisedSolver
 from skggbpl._kernels.families import Family
@@ -25,6 +27,19 @@ class Settings:
     sparsity_tol: float
     allows_negative: bool
     is_robust: bool
+    infers_rank: bool
+    at_rank: Callable[[int], "Settings"]
+
+    @property
+    def has_prices(self) -> bool:
+        return any(isinstance(constraint, Evidence) for constraint in self.constraints)
+
+    @property
+    def deletes(self) -> bool:
+        """Whether the rank is settled by priced fits, which only counts have the likelihood for."""
+        return (
+            self.infers_rank and self.family.beta == 1 and isinstance(self.constraints[0], Evidence)
+        )
 
     @property
     def rank(self) -> int:

@@ -7,16 +7,28 @@ from scipy.optimize import linear_sum_assignment
 
 from skggbpl._typing import Array
 
+_ROUNDING = 1e-20
+
 
 def stability(features: Sequence[Array], others: Sequence[Sequence[Array]]) -> Array:
-    """Each component's mean cosine with its match in each of the `others`; NaN with none."""
+    """Each component's mean cosine with its match in each of the `others`; NaN with none.
+
+    What the components share is taken out first, since that is alike in any start.
+    """
+    rank = features[0].shape[1]
+    features, *others = ([_units(factor) for factor in fit] for fit in (features, *others))
+    shared = [_units(factor.sum(axis=1, keepdims=True)) * (rank > 1) for factor in features]
     matches = []
     for other in others:
-        cosines = np.prod(
-            [_units(a).T @ _units(b) for a, b in zip(features, other, strict=True)], axis=0
-        )
+        a, b = _inner(features, shared), _inner(shared, other)
+        apart = np.sqrt(np.maximum((1 - a * a) * (1 - b * b), _ROUNDING))
+        cosines = (_inner(features, other) - a * b) / apart
         matches.append(cosines[linear_sum_assignment(cosines, maximize=True)].clip(0, 1))
-    return np.mean(matches, axis=0) if matches else np.full(features[0].shape[1], np.nan)
+    return np.mean(matches, axis=0) if matches else np.full(rank, np.nan)
+
+
+def _inner(these: Sequence[Array], those: Sequence[Array]) -> Array:
+    return np.prod([a.T @ b for a, b in zip(these, those, strict=True)], axis=0)
 
 
 def _units(factor: Array) -> Array:

@@ -42,7 +42,7 @@ class Constraint:
     """
 
     shape: tuple[int, int]
-    max_nonzeros: int  # what the user is told
+    max_nonzeros: int
     background: int = 0
     fixed: Fixed | None = None
 
@@ -52,6 +52,15 @@ class Constraint:
     @property
     def is_free(self) -> bool:
         return True
+
+    @property
+    def prices(self) -> Array:
+        """What an entry of each column adds to the objective."""
+        return np.zeros(self.shape[1])
+
+    @property
+    def is_priced(self) -> bool:
+        return False
 
     @property
     def room(self) -> int:
@@ -94,6 +103,18 @@ class Constraint:
         """As tight as drops just the entries that are not worth the price; but no looser."""
         return self
 
+    def in_order(self, order: Array) -> Self:
+        """For the components in this order."""
+        return self
+
+    def bill(self, block: Factor) -> float:
+        """What its entries add to the objective."""
+        return 0.0
+
+    def reported(self, block: Factor) -> int:
+        """`max_nonzeros`, as the user is told it for this block."""
+        return self.max_nonzeros
+
     def load(self, block: Factor) -> float:
         """The nonzeros in use, over those allowed, where that is highest."""
         return 0.0
@@ -115,13 +136,13 @@ class Constraint:
 
     def project(self, point: Factor, weights: Array) -> Factor:
         """Project a nonnegative point, in place, under a diagonal metric."""
-        return point if self.holds(point) else self.cut(point, weights)[0]
+        return point if self.holds(point) and not self.is_priced else self.cut(point, weights)[0]
 
     # What a public metric asks of a term.
 
     def value(self, x: Array) -> float:
         x = self._checked(x)
-        return 0.0 if x.min() >= 0 and self.holds(x) else math.inf
+        return self.bill(x) if x.min() >= 0 and self.holds(x) else math.inf
 
     def prox(self, point: Array, weights: Array) -> Array:
         point = np.maximum(self._checked(point), 0)

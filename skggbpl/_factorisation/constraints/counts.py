@@ -25,6 +25,7 @@ class Count(Constraint, ABC):
 
     fraction: float | None = None  # of a group, if that is what was asked for
     serves_rows: bool = False  # each row gets its best entry, provided that there is room for that
+    n_known: int = 0  # of the components: those that are fixed throughout, and may go unused
 
     @property
     @abstractmethod
@@ -73,8 +74,10 @@ class Count(Constraint, ABC):
         return super().for_rows(n_rows).with_fraction(fraction, least=int(not self.is_shared))
 
     def at_price(self, worth: Factor, price: float) -> Self:
-        """It still holds what is fixed, and has an entry for each component and served row."""
-        entries = max(self.shape[0] * self.serves_rows, self.shape[1] - self.background)
+        """It holds what is fixed, and has an entry for each served row and learnt component."""
+        entries = max(
+            self.shape[0] * self.serves_rows, self.shape[1] - self.background - self.n_known, 1
+        )
         least = -(-entries // self._n_groups)
         if self.fixed:
             least = max(least, self.usage(np.zeros(self.shape)))

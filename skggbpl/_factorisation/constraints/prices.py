@@ -51,7 +51,7 @@ def towards(prices: Array, cutoffs: Array) -> Array:
 
 def relative(prices: Array) -> Array:
     """Scaled to a mean of 1. All 0 means all alike."""
-    return prices / prices.mean() if np.count_nonzero(prices) else prices + 1
+    return np.maximum(prices / prices.mean(), ROUNDING) if prices.any() else prices + 1
 
 
 def in_order(round_: Round, order: Array) -> Round:

@@ -11,6 +11,7 @@ from skggbpl._data.base import LocalData, in_float64
 from skggbpl._data.evened import Evened
 from skggbpl._factorisation.losses.base import Loss
 from skggbpl._factorisation.losses.cellwise import of_cells
+from skggbpl._factorisation.problem import CPProblem
 from skggbpl._kernels.families import Family
 from skggbpl._parallel.shards import apply, gather, total
 from skggbpl._typing import Array, Factors
@@ -59,15 +60,17 @@ def _above(
     return Spikes(coords, x, x * np.sqrt(weights), losses[found])
 
 
-def dominating(loss: Loss, factors: Factors, value: float, is_wary: bool = False) -> Spikes | None:
+def dominating(
+    problem: CPProblem, factors: Factors, value: float, is_wary: bool = False
+) -> Spikes | None:
     """The worst cells of a fit whose loss is `value`, if a few hold half of that or of a component.
 
     Of cells that stand out as far again, a hundredth of the loss is enough.
     """
-    data, few = loss.data, max(int(_FEW * loss.data.n_nonzero), 1)
-    if data.n_nonzero < _STANDS_OUT:
+    loss, few = problem.loss, max(int(_FEW * problem.data.n_nonzero), 1)
+    if loss.data.n_nonzero < _STANDS_OUT:
         return None
-    is_taken = _taken_components(loss, factors, few if is_wary else 1)
+    is_taken = problem.learnt & _taken_components(loss, factors, few if is_wary else 1)
     rest = [apply(np.multiply, factors[0], ~is_taken), *factors[1:]]
     spikes = above(loss, rest, least := bar(loss, value))
     spikes = spikes.only(np.sort(np.argsort(-spikes.losses)[:few]))

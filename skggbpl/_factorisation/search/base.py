@@ -24,7 +24,7 @@ Stage: TypeAlias = Callable[["Search", Starts], Starts]
 
 @dataclass
 class Search:
-    """What the stages share. One that chooses budgets or a dispersion replaces `problem`."""
+    """What the stages share. Those that choose a rank, noise or budgets replace `problem`."""
 
     problem: CPProblem
     settings: Settings
@@ -32,6 +32,8 @@ class Search:
     clock: Callable[[], float]
     path: dict[str, Array] | None = None
     allowed_error: float = math.inf
+    unit: float = 0.0  # of "bic": the loss that counts as 1 in the log-likelihood
+    scores: dict[int, float] = field(default_factory=dict)  # of the ranks that deletion tried
     singular_terms: Factors = field(default_factory=list)  # from one stage for a later one
     _deadline: float = 1.0
 

@@ -82,8 +82,7 @@ def complete(given: Sequence[Array | None], search: Search, _: Starts) -> Starts
         codes = encoder.sketch(problem, features)
     else:
         codes = problem.data.scatter(given[0])
-    pairs = zip(problem.constraints, [codes, *features], strict=True)
-    return [[constraint.block(factor) for constraint, factor in pairs]]
+    return [problem.blocks([codes, *features])]
 
 
 def cut(search: Search, starts: Starts) -> Starts:

@@ -22,7 +22,7 @@ from skggbpl._solver.iteration import State
 from skggbpl._typing import Array, Factor, Factors
 
 # A free fit with a relative error below this counts as exact, and as having this error.
-_LEAST_ERROR = 1e-3
+LEAST_ERROR = 1e-3
 _PRICE_STEP, _BISECTIONS = 3.0, 2
 # A budget is given up when this many more pairs of iterations like its last would not do.
 _HORIZON, _MOST_PAIRS = 4, 12
@@ -41,14 +41,14 @@ def converge(search: Search, starts: Starts) -> Starts:
 def _converged(search: Search, problem: CPProblem, blocks: Factors) -> list[Factor]:
     """To within a small part of the allowance."""
     tol = min(search.settings.sparsity_tol / 200, 1e-3) or 1e-5
-    return search.converged(problem, blocks, tol, _LEAST_ERROR**2 * problem.loss.null_value)
+    return search.converged(problem, blocks, tol, LEAST_ERROR**2 * problem.loss.null_value)
 
 
 def choose_budgets(search: Search, starts: Starts) -> Starts:
     problem, automatic = search.problem, search.settings.automatic
     fits = [_point(search, problem.constraints, blocks) for blocks in starts]
     best = min(fit.error for fit in fits)
-    allowed = (1 + search.settings.sparsity_tol) * max(best, _LEAST_ERROR)
+    allowed = (1 + search.settings.sparsity_tol) * max(best, LEAST_ERROR)
     # At this price, even dropping every entry would use only about the allowance.
     count = sum(total(nonzeros.count_all, fits[0].blocks[m]) for m in automatic) or 1
     price = max(allowed**2 - best**2, 1e-12) * problem.loss.null_value / count

@@ -3,7 +3,16 @@
 import functools
 from collections.abc import Sequence
 
-from skggbpl._factorisation.search import dispersion, extremes, initial, path, race, warmup
+from skggbpl._factorisation.search import (
+    deletion,
+    dispersion,
+    extremes,
+    initial,
+    path,
+    pricing,
+    race,
+    warmup,
+)
 from skggbpl._factorisation.search.base import Stage
 from skggbpl._factorisation.settings import Settings
 from skggbpl._typing import Array
@@ -24,10 +33,13 @@ def stages(
     else:
         named = {"uniform": initial.as_in_the_paper, "random": initial.at_random}
         plan = [(named.get(settings.init, initial.from_the_svd), 0.5), (initial.cut, 0.5)]
-    if is_restart:  # later starts get the same budgets and dispersion, and so compare
-        return [*plan, (race.race, 0.5)]
-    noise = [(dispersion.estimate, 0.5)] * (settings.dispersion == "auto")
-    if settings.automatic:
+    # Later starts get the same rank, dispersion and budgets, and so compare.
+    noise: list[tuple[Stage, float]]
+    noise = [(dispersion.estimate, 0.5)] * (settings.dispersion == "auto" and not is_restart)
+    if settings.has_prices:
+        plan += [(race.race, 0.5), *noise, (pricing.set_prices, 0.75)]
+        noise = [(deletion.delete_components, 0.75)] * (settings.deletes and not is_restart)
+    if settings.automatic and not is_restart:
         return [*plan, *noise, (path.converge, 0.5), (path.choose_budgets, 0.75)]
     return [*plan, (race.race, 0.5), *noise]
 

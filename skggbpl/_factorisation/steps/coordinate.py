@@ -29,14 +29,16 @@ class CoordinateSolver:
     ) -> States:
         """Given `rng`, it also revives wasted components."""
         schedule, modes = Schedule(tol), problem.free_modes
-        steppers = {mode: CoordinateStepper(self.gamma, problem.rank, schedule) for mode in modes}
+        steppers = {
+            m: CoordinateStepper(self.gamma, problem.constraints[m], schedule) for m in modes
+        }
         revival = Revival(problem, schedule, self.gamma, rng) if rng else None
         states = iterate(problem, steppers, start, self.inertial * MAX_BETA, revival)
         return schedule.following(states)
 
     def move(self, rows: RowProblems, block: Factor, constraint: Constraint) -> Factor:
         """One step on its own, which ends within the constraint wherever it begins."""
-        stepper = CoordinateStepper(self.gamma, constraint.shape[1], Schedule(0))
+        stepper = CoordinateStepper(self.gamma, constraint, Schedule(0))
         return stepper.move(rows, block, constraint)[0]
 
     def tidied(self, problem: CPProblem, blocks: Factors) -> Factors:
@@ -54,9 +56,9 @@ class CoordinateStepper:
     would overshoot the first while the second stay at 0.
     """
 
-    def __init__(self, gamma: float, rank: int, schedule: Schedule) -> None:
-        self._gamma, self._schedule, self._exchange = gamma, schedule, Exchange(rank)
-        self._budget_binds = False
+    def __init__(self, gamma: float, constraint: Constraint, schedule: Schedule) -> None:
+        self._gamma, self._schedule, self._exchange = gamma, schedule, Exchange(constraint)
+        self._budget_binds = constraint.is_priced
 
     def step(self, block: FactorBlock, beta: float) -> Step:
         x, rows = block.current, block.rows(block.current)

@@ -27,15 +27,15 @@ class Exchange:
     Serves one factor, whose last cutoffs it remembers.
     """
 
-    def __init__(self, rank: int) -> None:
-        self._prices = self._cutoffs = np.zeros(rank)
+    def __init__(self, constraint: Constraint) -> None:
+        self._prices = self._cutoffs = constraint.prices
         self.binds = False  # whether the budget held the last one back
 
     def __call__(self, rows: RowProblems, factor: Factor, budget: Constraint) -> Factor | None:
         """A factor within the budget; or None, if it was so and no exchange improves it."""
-        record = rows.value(factor) if budget.holds(factor) else math.inf
+        record = rows.value(factor) + budget.bill(factor) if budget.holds(factor) else math.inf
         for _ in range(_TRIES if budget.has_many_prices else 1):
-            if rows.value(new := self._try(rows, factor, budget)) < record:
+            if rows.value(new := self._try(rows, factor, budget)) + budget.bill(new) < record:
                 return new
         return None
 
@@ -47,11 +47,11 @@ class Exchange:
             floors=_FLOOR * self._cutoffs,
             ceiling=_CEILING * float((self._cutoffs / weights).max()) or np.inf,
             weights=weights,
-            min_size=0 if budget.is_shared else budget.per_row,
+            min_size=0 if budget.is_shared or budget.is_priced else budget.per_row,
             tries=1,
         )
         worth = rows.appraise(factor, options)
-        self.binds = options.ceiling < np.inf or not budget.holds(worth)
+        self.binds = budget.is_priced or options.ceiling < np.inf or not budget.holds(worth)
         worth, self._cutoffs = budget.cut(worth)
         if budget.has_many_prices:
             self._prices = towards(self._prices, self._cutoffs)
@@ -63,7 +63,7 @@ def regrown(
 ) -> Factor:
     """A cheap step that is then cut to the budget. Far from a fit, an exact one is greedy."""
     new = rows.descend(block, gamma, keep_zeros=False, exactly=False)
-    if budget.holds(new):
+    if budget.holds(new) and not budget.is_priced:
         return new
     new = rows.prune(new, budget)
     return rows.descend(new, gamma, keep_zeros=True, exactly=False) if refit else new

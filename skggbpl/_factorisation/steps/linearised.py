@@ -65,5 +65,5 @@ class MajorisingStepper:
         weights += np.finfo(float).eps * weights.max() + np.finfo(float).tiny
         length = 1 / (self.gamma * weights)
         new = apply(rowwise.gradient_step, y, rows.target, rows.hessian, length)
-        new = block.term.project(new, weights)
+        new = block.term.project(new, self.gamma * weights)
         return Step(new, total(rowwise.squared_distance, new, x, weights))

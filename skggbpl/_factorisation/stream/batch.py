@@ -76,7 +76,7 @@ def learn(
     )
     value, shares = loss.value([codes, *features]), learner.shares(new_pasts[-1], features[-1])
     shares[_faded(shares)] = 0
-    objective = value + problem.ridge([codes, *features])
+    objective = value + problem.penalty(problem.blocks([codes, *features]))
     return Learnt(features, encoding, stream, shares / (shares.sum() or 1), value, objective)
 
 

@@ -155,14 +155,14 @@ class _OnlineEM:
         """What of X falls to each entry, and its exposure."""
         data, family = local(self.problem.data.shards), self.problem.loss.family
         own = np.maximum(estimate, _SMOOTHING * estimate.mean(axis=0))
-        first, *rest = *others[:mode], own, *others[mode:]
+        first, rest = others[0], [*others[1:mode], own, *others[mode:]]
         counts = own * pulls(data, family, first, rest, mode).mttkrp(others, mode)
         return counts, exposure(data, family, first, rest, mode)
 
     def _pruned(self, past: Past, mode: int) -> Array:
         """With a background, entries compete by their excess over it, and it gets what is cut."""
         constraint, estimate, rates = self.problem.constraints[mode], past["first"], past["second"]
-        if constraint.holds(block := estimate * constraint.learnt):
+        if constraint.holds(block := estimate * constraint.learnt) and not constraint.is_priced:
             return estimate
         counts = block * rates
         scores = _excess(counts) if constraint.background else counts.copy()

@@ -26,7 +26,7 @@ def follow(
 ) -> tuple[encoder.Encoding, Window]:
     """With the batch taken in. The budget of the samples is for as many as the fit saw."""
     budget, window, summary = problem.constraints[0], stream["window"], stream["summary"]
-    encoding, prices = encoder.unpriced(problem), np.zeros(problem.rank)
+    encoding, prices = encoder.unbudgeted(problem), np.zeros(problem.rank)
     if not isinstance(budget, SharedCount):
         return encoding, window
     if budget.has_many_prices and last["rounds"]:

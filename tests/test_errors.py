@@ -31,6 +31,8 @@ BAD_PARAMETERS = {
     "solver": ["als", None, ["palm"]],
     "metric": ["cosine", None, 3],
     "alpha": [-1, np.inf, None, [1] * 5],
+    "shrink_to": ["median", None],
+    "anchored": ["yes", None],
     "init": ["svd", 3],
     "n_init": [0, 1.5],
     "max_iter": [0, 1.5, None],

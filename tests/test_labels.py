@@ -85,3 +85,17 @@ def test_other_labels_in_transform_are_not_passed_over():
     with pytest.warns(UserWarning, match="matched by position"):
         codes = model.transform(table(W @ H, [3, 7, 12, 41]))
     assert_allclose(model.transform(W @ H), codes)
+
+
+def test_relevance_passes_over_what_all_components_share():
+    H = np.array([[6.0, 3, 0, 1], [6, 0, 3, 1]])
+    model = SparseNMF(2, sparsity=None)
+    model.fit(np.array([[3, 0], [0, 1]]) @ H, H=H, fixed_components="all")
+    assert [list(top) for top in model.top_features(1)] == [[0], [0]]
+    tops = model.top_features(1, list("abcd"), by="relevance")
+    assert tops == [
+        {"b": pytest.approx(0.3 * np.log(4 / 3))},
+        {"c": pytest.approx(0.3 * np.log(4))},
+    ]
+    with pytest.raises(ValueError, match="by must be one of"):
+        model.top_features(by="size")

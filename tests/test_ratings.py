@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from skggbpl import HeldOutSearch, SparseNMF
+from skggbpl import DegenerateFitWarning, HeldOutSearch, SparseNMF
 from skggbpl._factorisation.losses import observed
 
 from .helpers import (
@@ -57,7 +57,9 @@ def test_stored_zeros_and_nan_are_missing_too():
     X = sparse.csr_array(rated((80, 60))[1])
     X.data[:2] = 0, np.nan
     tidy = sparse.csr_array(np.nan_to_num(X.toarray()))
-    assert_array_equal(*(estimator_for(x, 3, **RATINGS).fit(x).components_ for x in (X, tidy)))
+    with pytest.warns(DegenerateFitWarning, match="X stores 1 zeros"):
+        found = estimator_for(X, 3, **RATINGS).fit(X).components_
+    assert_array_equal(found, estimator_for(tidy, 3, **RATINGS).fit(tidy).components_)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

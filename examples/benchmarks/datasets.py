@@ -125,6 +125,26 @@ def air(name: str, folder: Path) -> list[np.ndarray]:
     return [table.drop(columns="Date").dropna().to_numpy(float) for table in tables]
 
 
+def tumours(kind: str, folder: Path) -> tuple:
+    """Tables of Jiang's made-up tumours.
+
+    They hold the counts, the signatures, the true exposures, which signatures each tumour may be
+    given, and the published exposures by tool.
+    """
+    import pandas as pd
+
+    def read(name: str):
+        table = pd.read_csv(fetch(folder, f"synthetic_data/{kind}/{name}.csv"))
+        numbers = table.iloc[:, 4 if "Indel_size" in table else 1 :].select_dtypes("number")
+        return numbers.set_axis(table.iloc[:, 0]).T
+
+    names = "syn.catalog", "sigs", "syn.exposures"
+    X, H, W = (read(f"ground.truth.{name}") for name in names)
+    file = fetch(folder, f"output_for_paper/all_inferred_exposures_{kind}.csv")
+    published = pd.read_csv(file, index_col=["Tool", "Sample.ID"])
+    return X, H, W, read("sig_universe_mask") > 0, published
+
+
 READERS = {
     "newsgroups tf-idf": _newsgroups,
     "newsgroups, 5000 words": _common_words,

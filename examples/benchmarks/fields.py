@@ -1,111 +1,174 @@
-"""For each kind of data, the call that the manual advises, by its field's own measure.
+"""For each kind of data, the call that the manual advises, beside that field's own tool.
 
-Each function yields ours and then the peer's: the seconds, whether the run was cut short, and
-the scores.
+Each function yields an `Outcome` for us, and then one for each of its peers.
 """
 
+import functools
+from typing import NamedTuple
+
 import numpy as np
-from joblib import Parallel, delayed
-from sklearn.decomposition import LatentDirichletAllocation
+from scipy import sparse
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import StratifiedKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from . import counts, datasets, measures, ratings, rivals
+from skggbpl import SparseNMF
+
+from . import counts, datasets, field_tools, made_up, measures, ratings, rivals
 from .common import ours, timed
-from .tables import race
 
 KL = counts.KL
+GENES = {**KL, "dispersion": "per-feature", "sparsity": None, "n_init": 3}
+TOPICS = {**KL, "sparsity": None, "max_nonzeros": (3, None), "sparsity_scope": "item"}
 
 
-def _both(mine, peer, X):
-    yield mine, timed(mine.fit, X)[0], mine.stop_reason_ != "tol"
-    run = rivals.run(peer, X)
-    yield peer, run.seconds, run.cut_short
+class Outcome(NamedTuple):
+    seconds: float  # NaN where the answers are published, and the scores too where a tool is absent
+    cut_short: bool
+    score: float
+    second_score: float = 0.0
+
+
+ABSENT = Outcome(np.nan, False, np.nan)
+
+
+def _fitted(model, X, **arguments):
+    seconds, codes = timed(model.fit_transform, X, **arguments)
+    return counts.Fit(
+        seconds, model.objective_, codes, model.components_, model.stop_reason_ != "tol"
+    )
+
+
+def _scored(fits, score):
+    for fit in fits:
+        yield Outcome(fit.seconds, fit.cut_short, *np.ravel(score(fit))) if fit else ABSENT
 
 
 def images(folder, seed):
     X, y = datasets.load("ORL", folder), datasets.classes("ORL", folder)
-    for model, *ending in _both(ours(X, 40, seed, sparsity="auto"), rivals.nmf(40, seed), X):
+    mine, peer = ours(X, 40, seed, sparsity="auto"), rivals.nmf(40, seed)
+    for model, fit in (mine, _fitted(mine, X)), (peer, rivals.run(peer, X)):
         pipeline = make_pipeline(model, StandardScaler(), LogisticRegression(max_iter=2000))
         folds = StratifiedKFold(5, shuffle=True, random_state=seed)
-        yield *ending, cross_val_score(pipeline, X, y, cv=folds).mean()
+        yield Outcome(fit.seconds, fit.cut_short, cross_val_score(pipeline, X, y, cv=folds).mean())
 
 
-def spectra(folder, seed):
-    X, reference = datasets.scene("Samson", folder)
-    for model, *ending in _both(ours(X, 3, seed, sparsity=("auto", None)), rivals.nmf(3, seed), X):
-        yield *ending, measures.degrees(model.components_, reference)
-
-
-def _lda(X, rank, seed):
-    """Until the perplexity, of about 2000, falls by under 1 an iteration."""
-    options = {"max_iter": 100, "evaluate_every": 5, "perp_tol": 5, "n_jobs": -1}
-    run = rivals.run(LatentDirichletAllocation(rank, random_state=seed, **options), X)
-    topics = run.model.components_ / run.model.components_.sum(axis=1, keepdims=True)
-    return counts.Fit(run.seconds, np.nan, run.codes, topics, run.cut_short)
+def spectra(name, folder, seed):
+    """Each peer gets the best of its settings, by the reference itself, and that one's time."""
+    X, reference = datasets.scene(name, folder)
+    rank, angle = len(reference), functools.partial(measures.degrees, true=reference)
+    fit = _fitted(ours(X, rank, seed, sparsity=("auto", None), anchored=True), X)
+    yield Outcome(fit.seconds, fit.cut_short, angle(fit.components))
+    seconds, picks = timed(list, field_tools.purest_pixels(X, rank))
+    yield Outcome(seconds, False, min(map(angle, picks)))
+    best = min(field_tools.with_l1(X, rank, seed), key=lambda run: angle(run.model.components_))
+    yield Outcome(best.seconds, best.cut_short, angle(best.model.components_))
 
 
 def text(folder, seed):
     name = "newsgroups, 5000 words"
     X, y = datasets.load(name, folder), datasets.classes(name, folder)
-    for fit in counts.fitted(counts.budgeted, name, folder, 21, seed), _lda(X, 20, seed):
-        yield fit.seconds, fit.cut_short, *counts.topic_scores(fit, 20, X, y)
+
+    def score(fit):
+        words = measures.relevance(fit.codes, fit.components)
+        return measures.agreement(y, fit.codes, fit.components), measures.coherence(words, X)
+
+    return _scored([_fitted(ours(X, 20, seed, **TOPICS), X), field_tools.gibbs(X, 20, seed)], score)
 
 
-def genes(folder, seed):
-    y = datasets.classes("pbmc", folder)
-    fit = counts.fitted(counts.free, "pbmc", folder, 10, seed)
-    yield fit.seconds, fit.cut_short, measures.agreement(y, fit.codes, fit.components)
-    run = rivals.run(rivals.nmf(10, seed), datasets.load("pbmc log1p", folder))
-    yield run.seconds, run.cut_short, measures.agreement(y, run.codes, run.model.components_)
+def blood(folder, seed):
+    X, y = datasets.load("pbmc", folder), datasets.classes("pbmc", folder)
+    fits = _fitted(ours(X, 10, seed, **GENES), X), field_tools.consensus(X, 10, seed)
+    return _scored(fits, lambda fit: measures.agreement(y, fit.codes, fit.components))
 
 
-def mutations(folder, seed):
-    X, expected = datasets.load("breast119", folder), datasets.signatures(folder)
-    model = ours(X, 8, seed, sparsity=("auto", None), n_init=10, **KL)
-    yield timed(model.fit, X)[0], False, measures.matched_cosine(model.components_, expected)
-    options = {"solver": "mu", "init": "random", "max_iter": 5000, "tol": 1e-6, **KL}
-    starts = [delayed(rivals.run)(rivals.nmf(8, 10 * seed + k, **options), X) for k in range(10)]
-    seconds, runs = timed(Parallel(n_jobs=-1), starts)
-    best = min(runs, key=lambda run: run.model.reconstruction_err_)
-    yield seconds, best.cut_short, measures.matched_cosine(best.model.components_, expected)
+def cells(folder, seed):
+    X, usages = made_up.cells(2500, 5000, seed)
+    X = sparse.csr_array(X)
+
+    def score(fit):
+        return measures.matched_correlation(measures.shares(fit.codes, fit.components), usages)
+
+    return _scored(
+        [_fitted(ours(X, 10, seed, **GENES), X), field_tools.consensus(X, 10, seed)], score
+    )
+
+
+def signatures(kind, tool, folder, seed):
+    """Each type of cancer is fitted on its own, against the signatures that are allowed in it."""
+    X, H, truth, allowed, published = datasets.tumours(kind, folder)
+    found, seconds = allowed * 0.0, 0.0
+    for _, cohort in X.groupby(X.index.str.split("::").str[0]):
+        library = H.loc[allowed.columns[allowed.loc[cohort.index].any()]]
+        model = SparseNMF("auto", sparsity="bic", dispersion="auto", **KL)
+        fit = _fitted(model, cohort.to_numpy(), H=library.to_numpy(), fixed_components="all")
+        found.loc[cohort.index, library.index], seconds = fit.codes, seconds + fit.seconds
+    for time, table in (seconds, found), (np.nan, published.loc[tool]):
+        exposures = (t.reindex(index=X.index, columns=H.index).fillna(0) for t in (table, truth))
+        yield Outcome(time, False, measures.support_f1(*(each.to_numpy() for each in exposures)))
+
+
+def air(name, n_init, folder, seed):
+    X, U = datasets.air(name, folder)
+    fit = _fitted(ours(X, 6, seed, sparsity=None, n_init=n_init), X, weights=U**-2)
+    yield Outcome(fit.seconds, fit.cut_short, 2 * fit.divergence)
+    starts = [field_tools.esat(X, U, 6, n_init * seed + k) for k in range(n_init)]
+    if not all(starts):
+        yield ABSENT
+        return
+    best = min(starts, key=lambda start: start.divergence)
+    yield Outcome(sum(start.seconds for start in starts), best.cut_short, best.divergence)
 
 
 def films(folder, seed):
     train, test = ratings.split(datasets.load("MovieLens 100k", folder), seed)
     for tuned in (ratings.tuned, ratings.tuned_surprise):
         seconds, error = tuned(train, test, seed)
-        yield seconds, False, error
+        yield Outcome(seconds, False, error)
 
 
 def events(folder, seed):
     y = datasets.classes("flights", folder)
-    for method in (counts.free, counts.cp_apr):
-        fit = counts.fitted(method, "flights", folder, 16, seed)
-        yield fit.seconds, fit.cut_short, measures.agreement(y, fit.codes, fit.components)
+    fits = (
+        counts.fitted(each, "flights", folder, 16, seed) for each in (counts.free, counts.cp_apr)
+    )
+    return _scored(fits, lambda fit: measures.agreement(y, fit.codes, fit.components))
 
 
+_OF = functools.partial
+_SCENE = "{:.1f}° from the reference", ["purest pixels", "scikit-learn's NMF with L1"]
+# The function, the work, the form of its scores, and its peers.
 FIELDS = [
-    (images, "Images: ORL faces", "accuracy of a classifier {:.1%}", "scikit-learn's NMF"),
-    (spectra, "Spectra: Samson", "{:.1f}° from the reference", "scikit-learn's NMF"),
-    (text, "Text: newsgroups", "coherence {:.2f}, NMI {:.2f}", "scikit-learn's LDA"),
-    (genes, "Gene counts: pbmc", "NMI {:.2f}", "scikit-learn's NMF of log1p"),
-    (
-        mutations,
-        "Mutations: breast119",
-        "cosine {:.2f} to known signatures",
-        "scikit-learn, best of 10",
-    ),
-    (films, "Ratings: MovieLens 100k, with the search", "held-out RMSE {:.3f}", "Surprise's SVD"),
-    (events, "Events: flights", "NMI {:.2f}", "pyttb's cp_apr"),
+    (_OF(signatures, "SBS", "musical"), "Known signatures: made-up SBS", "F1 {:.3f}", ["MuSiCal"]),
+    (_OF(signatures, "ID", "pasa"), "Known signatures: made-up indels", "F1 {:.3f}", ["PASA"]),
+    (_OF(spectra, "Samson"), "Spectra: Samson", *_SCENE),
+    (_OF(spectra, "Jasper"), "Spectra: Jasper Ridge", *_SCENE),
+    (_OF(air, "Baltimore", 5), "Air: Baltimore, 5 starts", "Q {:,.0f}", ["ESAT"]),
+    (_OF(air, "Baton Rouge", 5), "Air: Baton Rouge, 5 starts", "Q {:,.0f}", ["ESAT"]),
+    (_OF(air, "Baton Rouge", 1), "Air: Baton Rouge, 1 start", "Q {:,.0f}", ["ESAT"]),
+    (text, "Text: newsgroups", "NMI {:.2f}, coherence {:.2f}", ["tomotopy's LDA"]),
+    (cells, "Genes: made-up cells", "correlation {:.2f} with the true usages", ["cNMF"]),
+    (blood, "Genes: pbmc", "NMI {:.2f}", ["cNMF"]),
+    (films, "Ratings: MovieLens 100k, with the search", "RMSE {:.3f}", ["Surprise's SVD"]),
+    (events, "Events: flights", "NMI {:.2f}", ["pyttb's cp_apr"]),
+    (images, "Images: ORL faces", "accuracy of a classifier {:.1%}", ["scikit-learn's NMF"]),
 ]
 
 
+def _described(outcome, form):
+    if np.isnan(outcome.score):
+        return "not installed"
+    time = "published answers" if np.isnan(outcome.seconds) else f"{outcome.seconds:.3g} s"
+    return f"{form.format(*outcome[2:])}; {time}{', not converged' * bool(outcome.cut_short)}"
+
+
 def fields(bench):
-    for run, work, form, peer in bench.pick(FIELDS, []):
+    for run, work, form, peers in bench.pick(FIELDS, []):
         figures = bench.medians(lambda seed, run=run: np.ravel(list(run(bench.data, seed))))
-        mine, theirs = np.reshape(figures, (2, -1))
-        qualities = [form.format(*each[2:]) for each in (mine, theirs)]
-        yield race(work, mine[0], theirs[0], rivals.named(peer, theirs[1]), qualities)
+        mine, *others = map(Outcome._make, np.reshape(figures, (1 + len(peers), -1)))
+        for peer, theirs in zip(peers, others, strict=True):
+            ratio = theirs.seconds / mine.seconds
+            speed = f"{ratio:.3g}x faster" if ratio >= 1 else f"{1 / ratio:.3g}x slower"
+            row = [work, _described(mine, form), f"{peer}: {_described(theirs, form)}"]
+            yield [*row, "" if np.isnan(ratio) else speed]

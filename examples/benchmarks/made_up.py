@@ -4,10 +4,10 @@ import numpy as np
 
 
 def cells(n_cells, n_genes, seed):
-    """Counts of nine kinds of cell and one activity, with some genes in bursts; and the usages."""
+    """Counts of nine kinds of cell and one activity, where a few genes abound; and the usages."""
     rng = np.random.default_rng(seed)
     raised = rng.lognormal(1, 0.5, (10, n_genes)) ** (rng.random((10, n_genes)) < 0.025)
-    programs = rng.gamma(0.35, 1, n_genes) * raised
+    programs = rng.gamma(0.35, 1, n_genes) * np.where(rng.random(n_genes) < 0.008, 30, 1) * raised
     usages = np.eye(10)[rng.integers(9, size=n_cells)]
     activity = rng.uniform(0.1, 0.7, (n_cells, 1)) * (rng.random((n_cells, 1)) < 0.3)
     usages = (1 - activity) * usages + activity * np.eye(10)[9]

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
+from scipy.special import rel_entr
 from sklearn.metrics import normalized_mutual_info_score
 
 
@@ -55,3 +56,9 @@ def support_f1(found, true):
     """The mean over the samples of the F1 score of which components are present."""
     found, true = found > 0, true > 0
     return np.mean(2 * (found & true).sum(axis=1) / (found.sum(axis=1) + true.sum(axis=1)))
+
+
+def relevance(codes, topics):
+    """As `top_features` has it, for any model's topics."""
+    p, whole = topics / topics.sum(axis=1, keepdims=True), codes.sum(axis=0) @ topics
+    return rel_entr(p, whole / whole.sum() + 1e-300)

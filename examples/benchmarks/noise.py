@@ -1,9 +1,5 @@
 """The table for weights, overdispersion and spikes."""
 
-import functools
-import importlib.util
-import logging
-
 import numpy as np
 from scipy import sparse
 
@@ -11,36 +7,6 @@ from . import datasets, made_up, measures
 from .common import ours, timed
 from .counts import KL
 from .tables import race
-
-
-def esat(X, U, rank, seed):
-    """One start of its LS-NMF with its defaults: seconds, whether it was cut short, and Q."""
-    if not importlib.util.find_spec("esat"):
-        return np.nan, False, np.nan
-    from esat.model.sa import SA
-
-    logging.disable(logging.INFO)
-    model = SA(X, U, rank, seed=seed)
-    seconds = timed(model.initialize)[0] + timed(model.train)[0]
-    return seconds, not model.converged, np.square((X - model.W @ model.H) / U).sum()
-
-
-def air(folder, name, n_init, seed):
-    X, U = datasets.air(name, folder)
-    model = ours(X, 6, seed, sparsity=None, n_init=n_init)
-    seconds, _ = timed(model.fit, X, weights=U**-2)
-    theirs = np.array([esat(X, U, 6, n_init * seed + k) for k in range(n_init)])
-    return seconds, theirs[:, 0].sum(), theirs[:, 1].any(), 2 * model.objective_, theirs[:, 2].min()
-
-
-def _uncertainties(bench):
-    for name in bench.pick(["Baltimore", "Baton Rouge"], []):
-        for n_init in (1, 5):
-            trial = functools.partial(air, bench.data, name, n_init)
-            mine, theirs, cut_short, *values = bench.medians(trial)
-            work = f"{name} air samples, rank 6, weights=U**-2, n_init={n_init}"
-            peer = "ESAT" + ", not converged" * bool(cut_short)
-            yield race(work, mine, theirs, peer, [f"Q {value:,.0f}" for value in values])
 
 
 def _fast_paths(bench):
@@ -90,5 +56,5 @@ def _spikes(bench):
 
 
 def noise(bench):
-    for rows in (_uncertainties, _fast_paths, _dispersion, _spikes):
+    for rows in (_fast_paths, _dispersion, _spikes):
         yield from rows(bench)

@@ -11,7 +11,7 @@ from . import common, datasets
 from .common import ours, timed
 
 RATINGS = {"missing_values": 0, "sparsity": None}
-GRID = {"n_components": [2, 5, 10, 20], "alpha": [0.3, 1, 3, 8]}
+GRID = {"n_components": [2, 5, 10, 20], "alpha": [1, 3, 10, 30]}
 SURPRISE_GRID = {
     "n_factors": [20, 100],
     "n_epochs": [20, 50],
@@ -41,7 +41,7 @@ def _rmse(predicted, train, test):
 
 def tuned(train, test, seed):
     """The seconds of the search and the last fit; and the error."""
-    model = SparseNMF(random_state=seed, **RATINGS)
+    model = SparseNMF(shrink_to="mean", random_state=seed, **RATINGS)
     seconds, search = timed(HeldOutSearch(model, GRID, n_jobs=-1, random_state=seed).fit, train)
     predicted = search.inverse_transform_at(search.transform(train), test.coords)
     return seconds, _rmse(predicted, train, test)

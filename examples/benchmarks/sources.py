@@ -23,6 +23,10 @@ _NMF_BOOK = (
 _ESAT = (
     "https://raw.githubusercontent.com/quanted/esat/82d25373bf90473b2d4bee10a48aad66bf443a13/data/"
 )
+_JIANG = (
+    "https://raw.githubusercontent.com/Rozen-Lab/sig_attribution_paper_code/"
+    "5b31c795010dae68cbf9c4a6a2b355f4dc776e78/"
+)
 
 # By file name: the folder that it is in, and its SHA-256.
 SOURCES = {
@@ -78,6 +82,46 @@ SOURCES = {
         _ESAT,
         "8e907b3eb84f3c22f47e047904fa8768327ee32660af01ffe589afeb6fa02c1d",
     ),
+    "synthetic_data/SBS/ground.truth.sigs.csv": (
+        _JIANG,
+        "bd0003cf12448336ef24e76c8c1eb0bebc96e3a01219ead5e88b0c642cc09d0a",
+    ),
+    "synthetic_data/SBS/ground.truth.syn.catalog.csv": (
+        _JIANG,
+        "5c167b6630651562d2d41627704d51a6276a385288a626d8f98d1550cd5c5ba6",
+    ),
+    "synthetic_data/SBS/ground.truth.syn.exposures.csv": (
+        _JIANG,
+        "cec529e09759b0783fadf8d1a949bf7ce558c68caece3ed33e5265134f82d814",
+    ),
+    "synthetic_data/SBS/sig_universe_mask.csv": (
+        _JIANG,
+        "57c71cf82f61e9fbe121ef3a7fd2efdf2b7bae3c6f3b0cd0661d7cd295d1be02",
+    ),
+    "output_for_paper/all_inferred_exposures_SBS.csv": (
+        _JIANG,
+        "598d2f39f0e99172cd624f38a0b81511097c815167694f7f3ad2f23d72cfbe84",
+    ),
+    "synthetic_data/ID/ground.truth.sigs.csv": (
+        _JIANG,
+        "e017760b70f6f9f3a819b4d9aaf8f90916936547ef7f8e981a7c66171f7a0357",
+    ),
+    "synthetic_data/ID/ground.truth.syn.catalog.csv": (
+        _JIANG,
+        "f16fbdd9c92d5105bbebb907dbdc94f3660113309df62f5a698cec4c8730f540",
+    ),
+    "synthetic_data/ID/ground.truth.syn.exposures.csv": (
+        _JIANG,
+        "0841eceb81f92d03887687f171b248f9135d41c035c3ff23be4337d2b8bc9c61",
+    ),
+    "synthetic_data/ID/sig_universe_mask.csv": (
+        _JIANG,
+        "8ca8c48ebf879bc1a01764263fffaa35727e62cbd0d0966f9ff624234f3510da",
+    ),
+    "output_for_paper/all_inferred_exposures_ID.csv": (
+        _JIANG,
+        "ddd231b7e0d2fd506ef0f2e50cae38eee1eda3d9834e5c0aa33d6837b96b800d",
+    ),
     "Samson.mat": (_UNMIXING, "49530e80d0dabf6b1fb9cde2d6cf257f89a344afe9c13b2cc912eb22f344de18"),
     "Jasper.mat": (_UNMIXING, "834a3ef14426140bd76f5731755e9338e98ce18e4816b552533ab288b3799468"),
 }
@@ -107,7 +151,7 @@ def fetch(folder: Path, name: str) -> Path:
         ) from None
     if hashlib.sha256(content).hexdigest() != checksum:
         raise FileNotFoundError(f"{path} is missing, and {location + name} has the wrong checksum.")
-    folder.mkdir(parents=True, exist_ok=True)
+    path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_suffix(".part")
     partial.write_bytes(content)
     return partial.replace(path)

@@ -16,7 +16,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skggbpl._checks import check_number
+from skggbpl._checks import check_number, check_option, warn
+from skggbpl._data.algebra import column_sums
 from skggbpl._data.base import in_float64
 from skggbpl._data.local import float_type, is_sparse
 from skggbpl._data.weighing import Weighted
@@ -24,23 +25,27 @@ from skggbpl._estimators import batches
 from skggbpl._estimators.callbacks import CallbackSupportMixin, FitTasks, with_callbacks
 from skggbpl._estimators.counterparts import naming_counterparts, refuse_foreign
 from skggbpl._estimators.decoding import decode, decode_at
-from skggbpl._estimators.diagnosis import warn_if_degenerate, warn_if_stream_is_degenerate
+from skggbpl._estimators.diagnosis import (
+    DegenerateFitWarning,
+    warn_if_degenerate,
+    warn_if_stream_is_degenerate,
+)
 from skggbpl._estimators.fitted import Fitted
 from skggbpl._estimators.formats import FORMAT_VERSION, migrated
 from skggbpl._estimators.parameters import check_parameters, check_rank, zeros_are_missing
 from skggbpl._estimators.progress import with_progress_bar
+from skggbpl._estimators.ranking import relevance, top_entries
 from skggbpl._estimators.robust import fit_robustly
 from skggbpl._factorisation.encoder import Encoding, encode
 from skggbpl._factorisation.fit import Fit, Model, factorise
 from skggbpl._factorisation.losses.base import Loss
 from skggbpl._factorisation.noise.dispersion import variance_ratios
-from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.search.base import Search
 from skggbpl._factorisation.stream import batch
 from skggbpl._factorisation.stream.state import Stream, Summary, summarise
 from skggbpl._input.containers import as_array, is_dask, map_samples
-from skggbpl._input.factors import Part, check_fixed, check_start, check_stored, rank_of
-from skggbpl._input.labels import Labels, order_of, top_entries
+from skggbpl._input.factors import Part, as_matrix, check_fixed, check_start, check_stored, rank_of
+from skggbpl._input.labels import Labels, order_of
 from skggbpl._input.reading import Input, Reader
 from skggbpl._kernels.families import Family, family_of
 from skggbpl._parallel.clock import running_clock
@@ -86,6 +91,8 @@ class SparseFactorisation(
         solver: str = "iggbpl",
         metric: PerFactor[str | Metric] = "auto",
         alpha: PerFactor[float] = 0.0,
+        shrink_to: str = "zero",
+        anchored: bool = False,
         init: str | None = "auto",
         n_init: int = 1,
         max_iter: int = 500,
@@ -110,6 +117,8 @@ class SparseFactorisation(
         self.solver = solver
         self.metric = metric
         self.alpha = alpha
+        self.shrink_to = shrink_to
+        self.anchored = anchored
         self.init = init
         self.n_init = n_init
         self.max_iter = max_iter
@@ -252,7 +261,7 @@ class SparseFactorisation(
             return 1 - value / (loss.null_value or 1 / 2)
 
     def top_features(
-        self, n: int = 10, feature_names: ArrayLike | None = None
+        self, n: int = 10, feature_names: ArrayLike | None = None, *, by: str = "weight"
     ) -> list[dict[Any, float]]:
         """The largest entries of each component, by name.
 
@@ -264,16 +273,29 @@ class SparseFactorisation(
             One name a feature, such as a vectoriser's ``get_feature_names_out()``; for
             a tensor, one for each cell of a sample. By default, the columns of the
             table that `fit` saw, or else indices.
+        by : {"weight", "relevance"}, default="weight"
+            Relevance is ``p * log(p / f)``, where p is the feature's share of the component and f
+            its share of the whole model. It passes over the words that all topics have.
 
         Returns
         -------
         list of dict
-            For each component, its features and their weights, the largest first.
+            For each component, its features and their weights or relevances, the largest first.
         """
         check_is_fitted(self)
         check_number("n", n, at_least=1, integer=True)
         names = self._labels if feature_names is None else np.ravel(feature_names).tolist()
-        return top_entries(self.components_, n, names)
+        check_option("by", by, ["weight", "relevance"])
+        components = scores = as_matrix(self.components_)
+        if by == "relevance":
+            scores = relevance(components, self._masses())
+        return top_entries(components, scores, n, names)
+
+    def _masses(self) -> Array:
+        """In proportion to the sum of each component's part of the model."""
+        summary = self._stream["overall"] if self._stream else self._summary
+        sums = summary["sums"] if summary else np.ones(self.n_components_)
+        return np.prod([sums, *map(column_sums, self._features)], axis=0)
 
     @property
     def _n_features_out(self) -> int:
@@ -319,6 +341,9 @@ class SparseFactorisation(
                     "n_components='auto' to use that rank."
                 )
             columns = check_fixed(given, *fixed, rank=rank) if given else None
+            if given and start is None and all(each is None for each in fixed):  # a warm start
+                columns = batches.held_fixed([f for f in given if f is not None], self._summary)
+            self._warn_of_stored_zeros(data)
             settings = check_parameters(self, shape, not data.is_lazy, implied, columns)
             settings = batches.for_first_batch(settings, data) if is_batch else settings
             rng, tasks = self._generator(), FitTasks(self, data.array if X is data else X, y)
@@ -350,7 +375,9 @@ class SparseFactorisation(
                     self._keep(fit, hidden)
                     model = fit.model
                     if is_batch:  # it need not show all that the stream holds
-                        self._stream = batch.begin(fit.problem, model.features, model.summary)
+                        self._stream = batch.begin(
+                            fit.problem, model.features, model.summary, self.relative_error_
+                        )
                     else:
                         settings.stopping.warn_if_unmet(fit.run.stop_reason, ConvergenceWarning)
                         warn_if_degenerate(fit, given is not None)
@@ -367,6 +394,11 @@ class SparseFactorisation(
         batches.check_in_memory(data := self._check_samples(X, weights, features))
         if data.dtype != features[0].dtype:
             data = replace(data, array=data.array.astype(features[0].dtype))
+        if start is not None or any(each is not None for each in fixed):
+            shape, rank = (data.array.shape[0], *_shape_of(features)), self.n_components_
+            given = [None, *features] if start is None else check_start(start, data, shape, rank)
+            wanted = check_fixed(given, *fixed, rank=rank)
+            batches.warn_if_ignored(wanted, batches.held_fixed(features, summary))
         settings = batches.for_later_batch(self, data.array.shape[0], features, encoding, summary)
         with team(_work(data.array.shape, settings.rank)), self._all_or_nothing():
             if self._pearson_sums is not None:
@@ -376,17 +408,19 @@ class SparseFactorisation(
             fitted = self._fitted(features, learns=True)
             hidden = fitted.spikes(data.values)
             with fitted.reader.loss(data.values, hidden=hidden) as loss:
-                problem = CPProblem(loss, settings.constraints, settings.alphas)
+                problem = settings.problem(loss)
                 if not summary:  # an older model has none, so the batch stands in for its samples
                     codes = encode(loss, features, encoding)
                     summary = summarise(problem, codes, np.arange(problem.rank))
-                stream = self._stream or batch.begin(problem, features, summary)
+                stream = self._stream or batch.begin(
+                    problem, features, summary, self.relative_error_
+                )
                 learnt = batch.learn(problem, settings.solver.gamma, features, encoding, stream)
                 self.__dict__.update(self._factor_attributes(None, learnt.features))
                 self.__dict__.update(batches.attributes(self, problem, learnt))
             if self.robust:
                 self.outliers_ = tuple(hidden)
-            warn_if_stream_is_degenerate(learnt, stream["n_samples"], problem)
+            warn_if_stream_is_degenerate(learnt, stream, problem)
 
     def _keep(self, fit: Fit, hidden: Array | None) -> None:
         self.__dict__.update(self._attributes(fit.model))
@@ -507,7 +541,17 @@ class SparseFactorisation(
                 f"is expecting {self.n_features_in_} features as input, in samples of "
                 f"shape {shape}; got samples of shape {array.shape[1:]}."
             )
+        self._warn_of_stored_zeros(data)
         return data.in_order(self._labels)
+
+    def _warn_of_stored_zeros(self, X: Input) -> None:
+        if zeros_are_missing(self.missing_values) and (count := X.n_stored_zeros):
+            warn(
+                f"X stores {count:,} zeros, which missing_values=0 leaves out like the rest. If "
+                "they are observed, leave missing_values at NaN, and pass sparse weights that are "
+                "1 wherever X stores a value. If not, call X.eliminate_zeros().",
+                DegenerateFitWarning,
+            )
 
     def _encode(self, X: Input, features: list[Array]) -> Any:
         return self._by_sample(self._fitted(features, learns=False).encode, X)

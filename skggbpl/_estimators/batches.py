@@ -1,9 +1,11 @@
 """Checks a batch for `partial_fit`; sets up its problem; and names what was learnt."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from skggbpl._checks import warn
 from skggbpl._estimators.diagnosis import DegenerateFitWarning
@@ -34,8 +36,36 @@ def check_in_memory(batch: Input) -> None:
         )
 
 
+def _refuse_anchors(settings: Settings) -> None:
+    if settings.is_anchored:
+        raise ValueError(
+            "anchored=True seeks the purest of all the samples, which partial_fit never has. Use "
+            "fit, or set anchored=False."
+        )
+
+
+def warn_if_ignored(wanted: Mapping[int, Fixed], held: Mapping[int, Fixed]) -> None:
+    """A later batch came with a start. It may only repeat what is fixed already."""
+    if not (
+        wanted
+        and wanted.keys() == held.keys()
+        and all(np.array_equal(wanted[mode].values, held[mode].values) for mode in held)
+    ):
+        warn(
+            "Only the first partial_fit reads a start and the components to fix, so these are "
+            "ignored. To use them, pass them to fit, or to the first partial_fit of a new model.",
+            UserWarning,
+        )
+
+
+def held_fixed(features: Sequence[Array], summary: Summary | None) -> dict[int, Fixed]:
+    pairs = enumerate(zip(summary["fixed"] if summary else [], features, strict=False), 1)
+    return {mode: Fixed(each, factor * each) for mode, (each, factor) in pairs if each.any()}
+
+
 def for_first_batch(settings: Settings, batch: Input) -> Settings:
     check_in_memory(batch)
+    _refuse_anchors(settings)
     if settings.automatic and batch.array.shape[0] < _ENOUGH_TO_CHOOSE * settings.rank:
         warn(
             "sparsity='auto' chooses the budgets on the first batch, which is too small to show "
@@ -55,11 +85,10 @@ def for_later_batch(
     summary: Summary | None,
 ) -> Settings:
     """For as many samples as the fit saw, and with the budgets that "auto" chose for them."""
-    n_samples, columns = (summary["n_samples"], summary["fixed"]) if summary else (n_batch, [])
-    pairs = enumerate(zip(columns, features, strict=False), 1)
-    fixed = {mode: Fixed(each, factor * each) for mode, (each, factor) in pairs if each.any()}
+    n_samples, fixed = summary["n_samples"] if summary else n_batch, held_fixed(features, summary)
     shape, rank = (n_samples, *map(len, features)), features[0].shape[1]
-    settings = check_parameters(estimator, shape, True, rank, fixed)
+    settings = check_parameters(estimator, shape, True, rank, fixed, bool(encoding["background"]))
+    _refuse_anchors(settings)
     fitted = {
         "n_components": (settings.rank, rank),
         "beta_loss": (family_of(settings.family.beta).name, family_of(encoding["beta"]).name),

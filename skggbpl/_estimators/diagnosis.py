@@ -9,6 +9,7 @@ import numpy as np
 from skggbpl._checks import warn
 from skggbpl._data.base import Data, LocalData
 from skggbpl._data.nonzeros import count_all
+from skggbpl._factorisation.encoder import free_codes
 from skggbpl._factorisation.fit import Fit
 from skggbpl._factorisation.losses.base import Loss
 from skggbpl._factorisation.losses.cellwise import Cellwise
@@ -17,6 +18,7 @@ from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.settings import Settings
 from skggbpl._factorisation.steps.coordinate import CoordinateSolver
 from skggbpl._factorisation.stream.batch import Learnt
+from skggbpl._factorisation.stream.state import Stream
 from skggbpl._parallel.shards import gather, total
 from skggbpl._typing import Array, Factor
 
@@ -28,6 +30,8 @@ _WILD = 2.0
 _CENTRED = 0.05
 # A stream is judged once it has had this many samples a component.
 _ENOUGH = 20
+# It drifts if a batch has this many times the squared error of the last ones.
+_DRIFT = 2.0
 # Uncovered cells may cost this much of the size of X. That is 0.5% of its counts, which on text
 # make up about a twentieth of the divergence.
 _UNCOVERED = 0.11
@@ -48,9 +52,20 @@ def warn_if_degenerate(fit: Fit, is_given: bool) -> None:
         warn(head + loosen + rest, DegenerateFitWarning)
 
 
-def warn_if_stream_is_degenerate(learnt: Learnt, n_before: int, problem: CPProblem) -> None:
+def warn_if_stream_is_degenerate(learnt: Learnt, before: Stream, problem: CPProblem) -> None:
     """Once there are enough samples to tell, and again whenever their number has doubled."""
-    rank, n_samples = len(learnt.shares), learnt.stream["n_samples"]
+    rank, n_samples, n_before = len(learnt.shares), learnt.stream["n_samples"], before["n_samples"]
+    is_telling = n_before >= _ENOUGH * rank and n_samples - n_before >= _ENOUGH
+    # The error may lie in features that are new; and a fit's own error flatters it.
+    is_telling &= problem.data.complete and n_before > before["summary"]["n_samples"]
+    if is_telling and learnt.error > max(_DRIFT * before["error"], before["error"] + _MANY):
+        warn(
+            f"This batch is unlike the last ones: the model explained "
+            f"{max(1 - learnt.error, 0):.0%} of it, and {1 - before['error']:.0%} of those. Recent "
+            "samples weigh most, so earlier components may be lost. Shuffle the samples, or give "
+            "them all to fit.",
+            DegenerateFitWarning,
+        )
     if n_samples < _ENOUGH * rank or n_samples.bit_length() == n_before.bit_length():
         return
     findings = []
@@ -93,6 +108,7 @@ class _Diagnosis:
             if empty := np.count_nonzero((model.shares == 0) & ~self._fixed):
                 yield f"{empty} of {rank} components are empty. {self._empties()}"
             yield from self._uncoded_samples()
+            yield from self._lost_activations()
             yield from self._uncovered_counts()
             yield from self._wild_fills()
             yield from self._spikes()
@@ -213,6 +229,21 @@ class _Diagnosis:
         by_column = self._is_priced and self.fit.model.constraints[0].has_many_prices
         remedies = self._settings_to_change() + [self.loosen] * (by_column or self._binds(1))
         return f"To cover them, {'; or '.join([*remedies, 'raise n_components'])}."
+
+    def _lost_activations(self) -> Iterator[str]:
+        """With known components, nobody means the default budget to decide which are present."""
+        model, budget = self.fit.model, self.fit.model.constraints[0]
+        if not (self._fixed.any() and self.settings.has_default_budget and self._binds(0)):
+            return
+        free = free_codes(self.loss, model.features, model.encoding)
+        loss = self.loss.value([free, *model.features], exactly=True)
+        if not budget.holds(free) and model.loss > 2 * loss + 1e-4 * self.loss.null_value:
+            yield (
+                "The default sparsity=0.3 drops components that the samples need: the relative "
+                f"error is {model.relative_error:.3g}, and would be "
+                f"{self.fit.problem.relative_error(loss):.3g} with no budget. Set sparsity='bic' "
+                "to keep those that there is evidence for, or sparsity=None."
+            )
 
     def _uncovered_counts(self) -> Iterator[str]:
         if not (isinstance(self.loss, Cellwise) and self.loss.family.needs_cover):

@@ -37,7 +37,8 @@ _PARAMETERS = """\
     background : bool or "auto", default="auto"
         If True, the first of the `n_components` stands outside all budgets, which cover the
         others. It takes up a shared baseline, or the counts that sparse components leave.
-        "auto" is True only for a `beta_loss` up to 1, with a budget on a factor of features.
+        "auto" is True only for a `beta_loss` up to 1, with a budget on a factor of features and a
+        first component that is not fixed.
     solver : {"iggbpl", "ggbpl", "palm"}, default="iggbpl"
         "iggbpl" takes any metric and has safeguarded inertia; "ggbpl" has no inertia;
         "palm" has none and is Euclidean. scikit-learn's "cd" and "mu" mean the default.
@@ -48,6 +49,12 @@ _PARAMETERS = """\
     alpha : float or a sequence of them, default=0.0
         The ridge weight, not scaled by the size of X. At 0, the fit of ``c * X`` is
         that of X, rescaled. A ridge on only some factors merely shifts scale to the others.
+    shrink_to : {"zero", "mean"}, default="zero"
+        What the ridge pulls each row of a factor towards. "mean", the factor's mean row, suits
+        ratings: a user with few of them is then taken to be like the others. Frobenius only.
+    anchored : bool, default=False
+        After the fit, make each component the mean of its nearly pure samples. For matrices, such
+        as hyperspectral images, in which each component occurs on its own somewhere.
     init : str or None, default="auto"
         The start. "auto" is "nndsvd" for a matrix; and random for a tensor, a restart or
         another loss. A warm-up closes the budgets in. At a low rank, a matrix then races a
@@ -76,7 +83,8 @@ _PARAMETERS = """\
         With 0, zeros are missing as well as NaN, a sparse array's implicit ones included.
         Use it for ratings, with a ridge `alpha`.
     warm_start : bool, default=False
-        Start the next fit from the fitted components.
+        Start the next fit from the fitted components. Those that were fixed stay so, unless that
+        fit is told which to fix.
     random_state : int, RandomState or None, default=None
         Seeds the starts. The same seed and number of threads give the same fit.
     verbose : int, default=0

@@ -68,6 +68,13 @@ def _from_7(state: State) -> None:
     state["_encoding"] = state["_encoding"] | {"prices": None}
 
 
+def _from_8(state: State) -> None:
+    state["_encoding"] = state["_encoding"] | {"centre": None}
+    if stream := state["_stream"]:
+        added = {"error": state["relative_error_"] ** 2, "overall": stream["summary"]}
+        state["_stream"] = stream | added
+
+
 # Each takes a fitted model's state to the next format.
 _MIGRATIONS: list[Callable[[State], None]] = [
     _from_1,
@@ -77,6 +84,7 @@ _MIGRATIONS: list[Callable[[State], None]] = [
     _from_5,
     _from_6,
     _from_7,
+    _from_8,
 ]
 # The parameters that came after format 1, with their defaults.
 _ADDED: State = {
@@ -86,6 +94,8 @@ _ADDED: State = {
     "missing_values": np.nan,
     "dispersion": 0,
     "robust": False,
+    "shrink_to": "zero",
+    "anchored": False,
 }
 
 FORMAT_VERSION = len(_MIGRATIONS) + 1

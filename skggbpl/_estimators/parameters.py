@@ -36,6 +36,7 @@ def check_parameters(
     in_memory: bool,
     rank_of_start: int | None = None,
     fixed: Mapping[int, Fixed] | None = None,
+    had_background: bool = False,
 ) -> Settings:
     def per_factor(name: str) -> list[Any]:
         return one_each(name, getattr(estimator, name), len(shape), "factors")
@@ -66,7 +67,9 @@ def check_parameters(
         for mode, (n, each) in enumerate(zip(shape, asked, strict=True))
     ]
     limited = [bool(each.rule) or not each.constraint(0).is_free for each in requests]
-    background = _has_background(estimator.background, family.needs_cover and any(limited[1:]))
+    may_cover = had_background or any(each.free.learnt[0] for each in requests[1:])
+    is_needed = family.needs_cover and any(limited[1:]) and may_cover
+    background = _has_background(estimator.background, is_needed)
     constraints = [each.constraint(int(background)) for each in requests]
     for mode in fixed:
         _check_fixed(mode, constraints[mode])
@@ -92,6 +95,9 @@ def check_parameters(
         sparsity_tol=float(estimator.sparsity_tol),
         allows_negative=bool(estimator.allow_negative),
         is_robust=bool(estimator.robust),
+        shrinks_to_mean=_shrinks_to_mean(estimator.shrink_to, family),
+        is_anchored=_is_anchored(estimator.anchored, shape),
+        has_default_budget=(requests[0].fraction, requests[0].max_nonzeros) == (0.3, None),
         infers_rank=_is(estimator.n_components, "infer") and rank_of_start is None,
         at_rank=at_rank,
     )
@@ -175,6 +181,25 @@ def _beta_family(beta_loss: Any) -> Family:
         return family_of(float(beta_loss))
     check_option("beta_loss", beta_loss, NAMED, ", or a finite number")
     return NAMED[beta_loss]
+
+
+def _shrinks_to_mean(shrink_to: Any, family: Family) -> bool:
+    check_option("shrink_to", shrink_to, ["zero", "mean"])
+    if shrink_to == "mean" and not family.is_quadratic:
+        raise ValueError(
+            "shrink_to='mean' needs beta_loss='frobenius'. Set that, or shrink_to='zero'."
+        )
+    return bool(shrink_to == "mean")
+
+
+def _is_anchored(anchored: Any, shape: tuple[int, ...]) -> bool:
+    check_flag("anchored", anchored)
+    if anchored and len(shape) > 2:
+        raise ValueError(
+            "anchored=True needs a matrix, since a mean of a tensor's samples is not of rank 1. "
+            "Flatten the samples, or set anchored=False."
+        )
+    return bool(anchored)
 
 
 def _has_background(background: Any, is_needed: bool) -> bool:

@@ -46,6 +46,7 @@ class Encoding(TypedDict):
     dispersion: float
     background: int
     alpha: float
+    centre: Array | None  # what the ridge pulls a code towards, unless that is 0
     max_per_sample: int
     prices: Array | None  # that the codes have of their own, with no budget
     rounds: list[Round]
@@ -54,7 +55,7 @@ class Encoding(TypedDict):
     positions: Array  # where the row solvers take each component, which settles near ties
 
 
-def unbudgeted(problem: CPProblem) -> Encoding:
+def unbudgeted(problem: CPProblem, centre: Array | None) -> Encoding:
     """Before a shared budget has set its price."""
     samples = problem.constraints[0]
     return Encoding(
@@ -62,6 +63,7 @@ def unbudgeted(problem: CPProblem) -> Encoding:
         dispersion=problem.loss.family.dispersion,
         background=problem.background,
         alpha=problem.alphas[0],
+        centre=centre,
         max_per_sample=problem.constraints[0].per_row,
         prices=samples.prices if samples.is_priced else None,
         rounds=[],
@@ -74,9 +76,17 @@ def unbudgeted(problem: CPProblem) -> Encoding:
 def in_order(encoding: Encoding, order: Array) -> Encoding:
     """The same, for the components `order`."""
     rounds = [pricing.in_order(each, order) for each in encoding["rounds"]]
-    prices = None if encoding["prices"] is None else encoding["prices"][order]
+    prices, centre = (
+        a if a is None else a[order] for a in (encoding["prices"], encoding["centre"])
+    )
     positions = encoding["positions"][order]
-    return {**encoding, "prices": prices, "rounds": rounds, "positions": positions}
+    return {
+        **encoding,
+        "prices": prices,
+        "centre": centre,
+        "rounds": rounds,
+        "positions": positions,
+    }
 
 
 def reordered(factor: Array, order: Array) -> Array:
@@ -130,7 +140,8 @@ def calibrate(
 
     They come close to the solver's `end`; and within `leeway` of it, if that is closer.
     """
-    encoding, constraint = unbudgeted(problem), problem.constraints[0]
+    encoding = unbudgeted(problem, problem.centre(end.blocks[0], 0))
+    constraint = problem.constraints[0]
     if constraint.is_priced:
         return encode(problem.loss, features, encoding), encoding
     samples = Samples(problem.loss, features, encoding)
@@ -176,6 +187,8 @@ class Samples:
     def __init__(self, loss: Loss, features: Sequence[Array], encoding: Encoding) -> None:
         self._data, self._encoding = loss.data, encoding
         self.rows = loss.sample_rows(features, encoding["alpha"], encoding["background"])
+        if encoding["centre"] is not None:
+            self.rows = self.rows.pulled(encoding["alpha"] * encoding["centre"])
         self._discounts: Factor | float = 1.0
 
     def set_discounts(self, sizes: Factor) -> None:

@@ -13,6 +13,7 @@ from skggbpl._factorisation.losses.base import Loss
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.rank.verdict import Verdict, infer_rank
 from skggbpl._factorisation.search import deletion, initial, pricing, warmup
+from skggbpl._factorisation.search.anchors import anchored
 from skggbpl._factorisation.search.base import Search
 from skggbpl._factorisation.search.plan import stages
 from skggbpl._factorisation.settings import Settings
@@ -79,7 +80,7 @@ def factorise(
     if verdict:
         rank = deletion.first_rank(verdict.at_the_edge) if settings.deletes else verdict.rank
         settings = replace(settings.at_rank(rank), stopping=settings.stopping)
-    search = Search(CPProblem(loss, settings.constraints, settings.alphas), settings, rng, clock)
+    search = Search(settings.problem(loss), settings, rng, clock)
     finish = functools.partial(_close, search, sort=given is None)
     nothing_to_draw = given and all(factor is not None for factor in given[1:])
     best: tuple[Model, Run, CPProblem] | None = None
@@ -91,6 +92,8 @@ def factorise(
         run = drive(states, settings.stopping, clock, measures, search.problem.resolution)
         with clock.paused():
             run = run.holding(settings.solver.tidied(search.problem, run.state.blocks))
+            if settings.is_anchored:
+                run = run._replace(state=anchored(search, run.state.blocks))
             model = finish(run.state)
             run = run.holding(run.state.blocks[:1])  # the model has the features
         is_best = best is None or (
@@ -113,7 +116,7 @@ def _rough_loss(
 ) -> float:
     """Of the better of two fits with no budget."""
     free = [constraint.lifted() for constraint in settings.at_rank(rank).constraints]
-    search = Search(CPProblem(loss, free, settings.alphas), settings, rng, clock)
+    search = Search(settings.problem(loss).under(free), settings, rng, clock)
     starts = (warmup.fit_freely(search, initial.at_random(search, []))[0] for _ in range(2))
     return min(loss.value(search.converged(search.problem, start, 1e-3)) for start in starts)
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from skggbpl._data.algebra import column_sums
 from skggbpl._data.nonzeros import count_all
 from skggbpl._factorisation.constraints.base import Constraint
 from skggbpl._factorisation.losses.base import Loss, RowProblems
@@ -20,8 +21,13 @@ class CPProblem:
     """A block is a factor, with 0 in place of the columns that are fixed."""
 
     def __init__(
-        self, loss: Loss, constraints: Sequence[Constraint], alphas: Sequence[float]
+        self,
+        loss: Loss,
+        constraints: Sequence[Constraint],
+        alphas: Sequence[float],
+        shrinks_to_mean: bool = False,
     ) -> None:
+        self.shrinks_to_mean = shrinks_to_mean  # the ridge is then on each row less the mean row
         self.loss, self.data, self.constraints, self.alphas = loss, loss.data, constraints, alphas
         self.rank, self.background = constraints[0].shape[1], constraints[0].background
         self.free_modes = [mode for mode, each in enumerate(constraints) if each.learnt.any()]
@@ -30,7 +36,7 @@ class CPProblem:
         self._largest_term = 0.0
 
     def under(self, constraints: Sequence[Constraint]) -> "CPProblem":
-        return CPProblem(self.loss, constraints, self.alphas)
+        return CPProblem(self.loss, constraints, self.alphas, self.shrinks_to_mean)
 
     @property
     def learnt(self) -> Array:
@@ -60,11 +66,17 @@ class CPProblem:
         return [each.load(block) for each, block in zip(self.constraints, blocks, strict=True)]
 
     def ridge(self, factors: Factors) -> float:
-        return sum(
-            alpha / 2 * float(np.trace(self.data.factor_gram(factor)))
-            for factor, alpha in zip(factors, self.alphas, strict=True)
-            if alpha
-        )
+        ridge = 0.0
+        for mode, (factor, alpha) in enumerate(zip(factors, self.alphas, strict=True)):
+            if alpha:
+                centre, n_rows = self.centre(factor, mode), self.data.shape[mode]
+                pulled = 0.0 if centre is None else n_rows * float(centre @ centre)
+                ridge += alpha / 2 * (float(np.trace(self.data.factor_gram(factor))) - pulled)
+        return ridge
+
+    def centre(self, factor: Factor, mode: int) -> Array | None:
+        """What the ridge pulls the rows towards, unless that is 0."""
+        return total(column_sums, factor) / self.data.shape[mode] if self.shrinks_to_mean else None
 
     def penalty(self, blocks: Factors) -> float:
         """All of the objective but the loss."""
@@ -108,12 +120,18 @@ class FactorBlock:
 
     def rows(self, point: Factor) -> RowProblems:
         """Where these only majorise J, they touch it at `point`."""
-        return self._problem.loss.rows(*self._at(point))
+        rows, pull = self._problem.loss.rows(*self._at(point)), self._pull(point)
+        return rows if pull is None else rows.pulled(pull)
 
     def quadratic(self, point: Factor) -> QuadraticRows:
         """For the paper's metrics and the public ones, which need one Hessian for all rows."""
         assert isinstance(self._problem.loss, Frobenius)
-        return self._problem.loss.majoriser(*self._at(point))
+        rows, pull = self._problem.loss.majoriser(*self._at(point)), self._pull(point)
+        return rows if pull is None else rows.pulled(pull)
+
+    def _pull(self, point: Factor) -> Array | None:
+        centre = self._problem.centre(point, self.index)
+        return None if centre is None else self._problem.alphas[self.index] * centre
 
     def _at(self, point: Factor) -> tuple[Factors, int, float, Constraint]:
         mode = self.index

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from skggbpl._factorisation.constraints.base import Constraint
 from skggbpl._factorisation.constraints.evidence import Evidence
+from skggbpl._factorisation.losses.base import Loss
+from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.steps.coordinate import CoordinateSolver
 from skggbpl._factorisation.steps.linearised import LinearisedSolver
 from skggbpl._kernels.families import Family
@@ -27,8 +29,14 @@ class Settings:
     sparsity_tol: float
     allows_negative: bool
     is_robust: bool
+    shrinks_to_mean: bool
+    is_anchored: bool
+    has_default_budget: bool  # for the samples
     infers_rank: bool
     at_rank: Callable[[int], "Settings"]
+
+    def problem(self, loss: Loss) -> CPProblem:
+        return CPProblem(loss, self.constraints, self.alphas, self.shrinks_to_mean)
 
     @property
     def has_prices(self) -> bool:

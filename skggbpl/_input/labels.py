@@ -1,13 +1,11 @@
 """The labels of a table's rows and columns, and matching two tables by them."""
 
-import math
 from collections.abc import Hashable
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from skggbpl._input.containers import as_array
-from skggbpl._typing import Array
 
 Labels: TypeAlias = list[Hashable] | None
 
@@ -61,9 +59,14 @@ def taken(array: Any, axis: int, order: list[int]) -> Any:
 
 def _order(name: str, table: Any, axis: int, wanted: Labels, what: str) -> list[int] | None:
     present = plain_labels(axes_of(table)[axis])
-    size = len(wanted or present or [])
-    if wanted == present or np.ndim(table) != 2 or size != np.shape(table)[axis]:
+    if wanted == present or np.ndim(table) != 2:
         return None
+    if (size := np.shape(table)[axis]) != len(wanted or present or []):
+        if wanted is None or present is None or size == 1:
+            return None
+        places = {label: place for place, label in enumerate(present)}
+        if len(places) == size and places.keys() >= set(wanted):  # a library may have more
+            return [places[label] for label in wanted]
     is_table = hasattr(table, "columns") or present is not None
     if is_table and (order := order_of(wanted, present)) is not None:
         return order
@@ -71,32 +74,9 @@ def _order(name: str, table: Any, axis: int, wanted: Labels, what: str) -> list[
         return None
     strays = [label for label in wanted if label not in set(present)][:3]
     raise ValueError(
-        f"The labels of {name} must be those of the {what} of X, each once, in any order"
+        f"The labels of {name} must be those of the {what} of X, or more, each once"
         f"{f'; it lacks {strays}' if strays else ''}. To match by position, pass {name}.to_numpy()."
     )
-
-
-def top_entries(components: Array, n: int, names: Labels) -> list[dict[Any, float]]:
-    """The largest nonzeros of each component, by name or else by index."""
-    shape = components.shape[1:]
-    if names is not None and len(names) != math.prod(shape):
-        raise ValueError(
-            f"feature_names must hold {math.prod(shape)} names, one a feature, in "
-            f"the order of X; got {len(names)}."
-        )
-
-    def name(index: int) -> Any:
-        if names is not None:
-            return names[index]
-        return index if len(shape) == 1 else tuple(map(int, np.unravel_index(index, shape)))
-
-    tops = []
-    for weights in components.reshape(len(components), -1):
-        top: dict[Any, float] = {}
-        for index in np.argsort(-weights, kind="stable")[: min(n, np.count_nonzero(weights))]:
-            top.setdefault(name(int(index)), float(weights[index]))
-        tops.append(top)
-    return tops
 
 
 def _plain(label: Any) -> Hashable:

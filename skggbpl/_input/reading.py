@@ -61,6 +61,12 @@ class Input:
     def dtype(self) -> np.dtype:
         return float_type(self.array.dtype)
 
+    @property
+    def n_stored_zeros(self) -> int:
+        """In those sparse formats which never store one as padding."""
+        is_listing = getattr(self.array, "format", None) in ("csr", "csc", "coo")
+        return int(np.count_nonzero(self.array.data == 0)) if is_listing else 0
+
     def labels(self, axis: int) -> Labels:
         return plain_labels(self.axes[axis])
 

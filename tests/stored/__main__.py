@@ -22,6 +22,7 @@ cases = [
     (estimator_for(matrix, beta_loss=1, dispersion=0.2, sparsity=None), matrix),
     (estimator_for(matrix, beta_loss=1, dispersion="per-feature", robust=True), matrix**3),
     (estimator_for(matrix, "infer", sparsity="bic"), matrix),
+    (estimator_for(tensor, alpha=0.5, shrink_to="mean"), tensor),
     (HeldOutSearch(estimator_for(matrix), {"n_components": [2, 3]}, random_state=0), matrix),
 ]
 streamed = [estimator_for(matrix, beta_loss=loss, missing_values=0) for loss in (1, 2)]

@@ -1,7 +1,7 @@
 """All that steps, starts and the encoder may ask of a loss."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -36,6 +36,9 @@ class RowProblems(Protocol):
     @property
     def curvature(self) -> Array:
         """One weight a component, in which the length of a step is measured."""
+
+    def pulled(self, pull: Array) -> Self:
+        """With each row's problem less its product with `pull`. For the squared loss alone."""
 
     def value(self, point: Factor) -> float:
         """The sum over the rows, up to a constant."""

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -48,6 +48,9 @@ class NewtonRows:
     def _sums(self) -> Factor:
         sums = self.loss.data.observed_sums(self.others, self.mode)
         return np.where(self.fixed.columns, np.inf, local(sums)) if self.fixed else sums
+
+    def pulled(self, pull: Array) -> Self:
+        raise NotImplementedError("The parameters' check refuses shrink_to under this loss.")
 
     def value(self, point: Factor) -> float:
         return float(total(lambda out: out[:, 0].sum(), self._each_row(rows.values, point)))

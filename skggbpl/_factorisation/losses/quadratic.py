@@ -2,8 +2,8 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from skggbpl._factorisation.constraints.base import Constraint
 from skggbpl._factorisation.losses import rowwise
 from skggbpl._kernels import supports, tableau
 from skggbpl._kernels.supports import Appraisal, Problems
-from skggbpl._parallel.shards import Sharded, apply, total
+from skggbpl._parallel.shards import Sharded, apply, local, total
 from skggbpl._parallel.threads import split
 from skggbpl._typing import Array, Factor
 
@@ -41,6 +41,9 @@ class QuadraticRows:
     @property
     def curvature(self) -> Array:
         return self.hessian.diagonal().copy()
+
+    def pulled(self, pull: Factor) -> Self:
+        return replace(self, target=apply(lambda t, p: t + p.astype(t.dtype), self.target, pull))
 
     def value(self, point: Factor) -> float:
         gram = self.gram(point) if self.gram else total(algebra.gram, point)
@@ -98,6 +101,12 @@ class QuadraticRows:
     ) -> Factor:
         job = functools.partial(_each_row, kernel, options, self.background, overwrite)
         return apply(job, start, self.target, prices, *self.own or (at_once, self.hessian[None]))
+
+
+def mixtures(gram: Array) -> tuple[Array, Array]:
+    """For each column, the nonnegative mixture of the others nearest it; and the square left."""
+    mixing = local(QuadraticRows(gram.copy(), gram).solve(1 - np.eye(len(gram))))
+    return mixing, np.maximum(gram.diagonal() - np.einsum("ij,ij->i", mixing, gram), 0)
 
 
 def _is_well_conditioned(hessian: Array) -> bool:

@@ -1,6 +1,7 @@
 """Quadratic rows that each count by a weight. That moves no minimiser, but sets its worth."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -38,6 +39,10 @@ class _WeightedRows:
     @property
     def curvature(self) -> Array:
         return self.rows.curvature
+
+    def pulled(self, pull: Array) -> Self:
+        own = apply(lambda weights, pull: pull * inverse(weights), self.weights, pull)
+        return replace(self, rows=self.rows.pulled(own))
 
     def value(self, point: Factor) -> float:
         return self._scaled_rows.value(self._scaled(point))

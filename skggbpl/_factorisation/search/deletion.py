@@ -8,10 +8,10 @@ import math
 import numpy as np
 
 from skggbpl._factorisation.constraints.evidence import Evidence
-from skggbpl._factorisation.losses.quadratic import QuadraticRows
+from skggbpl._factorisation.losses.quadratic import mixtures
 from skggbpl._factorisation.search import pricing
 from skggbpl._factorisation.search.base import Search, Starts
-from skggbpl._parallel.shards import apply, local
+from skggbpl._parallel.shards import apply, total
 from skggbpl._typing import Factor, Factors
 
 # The search begins at this multiple of the rank at the noise edge, and at least so many more.
@@ -57,24 +57,27 @@ def _polished(search: Search, blocks: list[Factor]) -> list[Factor]:
 
 
 def _score(search: Search, blocks: Factors) -> float:
-    """The description length. A component costs 1 for each feature, as in Akaike's criterion."""
+    """The description length. Any entry with no price pays Schwarz's, for the samples behind it."""
     problem = search.problem
     score = problem.loss.value(blocks) + problem.ridge(blocks)
+    users = total(np.count_nonzero, blocks[0], 0)
+    schwarz = float(np.maximum(np.log(np.maximum(users, 1)) / 2, 1).sum())
     for constraint, block in zip(problem.constraints, blocks, strict=True):
-        size = search.unit * math.prod(constraint.shape)
-        score += constraint.description_length(block) if isinstance(constraint, Evidence) else size
+        if isinstance(constraint, Evidence):
+            score += constraint.description_length(block)
+        else:
+            score += search.unit * constraint.shape[0] * schwarz
     return score
 
 
 def _without_cheapest(search: Search, blocks: Factors) -> list[Factor]:
     """Its samples go to the mixture of the others that is most like it."""
     problem = search.problem
-    gram, others = problem.data.gram(blocks[1:]), 1 - np.eye(problem.rank)
-    mixtures = local(QuadraticRows(gram.copy(), gram).solve(others))
+    nearest, _ = mixtures(problem.data.gram(blocks[1:]))
     rows, trials = problem.restrict(blocks, 0).rows(blocks[0]), {}
     for k in range(problem.background, problem.rank):
         mixing = np.eye(problem.rank)
-        mixing[k] = mixtures[k]
+        mixing[k] = nearest[k]
         codes = apply(np.matmul, blocks[0], mixing.astype(problem.data.dtype))
         for _ in range(2):
             codes = rows.descend(codes, search.solver.gamma, keep_zeros=True, exactly=True)

@@ -53,15 +53,17 @@ def choose_budgets(search: Search, starts: Starts) -> Starts:
     count = sum(total(nonzeros.count_all, fits[0].blocks[m]) for m in automatic) or 1
     price = max(allowed**2 - best**2, 1e-12) * problem.loss.null_value / count
 
-    # Many rotations of the factors fit about equally well. The sparsest has furthest to go.
+    # Many rotations of the factors fit about equally well. The sparsest has furthest to go; but
+    # where only the codes are to be sparse, the one from the purest samples is nearest the truth.
+    rivals = [fit for fit in fits if fit.error <= (allowed + best) / 2]
     good, worths = min(
-        ((fit, _worths(search, fit)) for fit in fits if fit.error <= (allowed + best) / 2),
+        ((fit, _worths(search, fit)) for fit in (rivals[-1:] if automatic == [0] else rivals)),
         key=lambda pair: sum(each.room for each in _at_price(_PRICE_STEP * price, *pair)),
     )
     accepted = [_record(search, fit) for fit in fits if fit.error == best < good.error][:1]
     accepted.append(_record(search, good))
     refused: dict[tuple[int, ...], tuple[Array, float]] = {}
-    del fits, starts[:]
+    del fits, rivals, starts[:]
     low, high, bisections = 0.0, math.inf, 0
     while bisections <= _BISECTIONS and search.time_spent < 1 and price > 0:
         constraints = _at_price(price, good, worths)

@@ -34,14 +34,18 @@ def stages(
         named = {"uniform": initial.as_in_the_paper, "random": initial.at_random}
         plan = [(named.get(settings.init, initial.from_the_svd), 0.5), (initial.cut, 0.5)]
     # Later starts get the same rank, dispersion and budgets, and so compare.
-    noise: list[tuple[Stage, float]]
-    noise = [(dispersion.estimate, 0.5)] * (settings.dispersion == "auto" and not is_restart)
+    noise: list[tuple[Stage, float]] = []
+    if settings.dispersion == "auto" and not is_restart:
+        noise.append((dispersion.estimate, 0.5))
+    choose_budgets = settings.automatic and not is_restart
+    if settings.has_prices or not choose_budgets:
+        plan.append((race.race, 0.5))
+    plan += noise
     if settings.has_prices:
-        plan += [(race.race, 0.5), *noise, (pricing.set_prices, 0.75)]
-        noise = [(deletion.delete_components, 0.75)] * (settings.deletes and not is_restart)
-    if settings.automatic and not is_restart:
-        return [*plan, *noise, (path.converge, 0.5), (path.choose_budgets, 0.75)]
-    return [*plan, (race.race, 0.5), *noise]
+        plan.append((pricing.set_prices, 0.6))
+    if settings.deletes and not is_restart:  # a free fit afterwards reopens zeros that were hasty
+        plan += [(deletion.delete_components, 0.7), (pricing.set_prices, 0.75)]
+    return [*plan, (path.converge, 0.5), (path.choose_budgets, 0.75)] if choose_budgets else plan
 
 
 def _automatic(settings: Settings, is_restart: bool) -> list[tuple[Stage, float]]:

@@ -16,7 +16,7 @@ _ROUNDS, _TOL = 6, 1e-3
 
 def set_prices(search: Search, starts: Starts) -> Starts:
     """A later start keeps the first one's noise."""
-    problem, (blocks,) = search.problem, starts
+    problem, (blocks,) = unpriced(search.problem), starts
     blocks = search.converged(problem, blocks, _TOL)
     search.unit = search.unit or _unit(problem, blocks)
     search.problem = for_noise(problem, search.unit)

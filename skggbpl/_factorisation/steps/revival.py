@@ -80,7 +80,8 @@ def balance(problem: CPProblem, blocks: Factors, uneven: float = _UNEVEN) -> Fac
     With no ridge they are made equally long, if one is over `uneven` times another.
     """
     ridged = any(problem.alphas)
-    if any(each.fixed for each in problem.constraints) or (ridged and not all(problem.alphas)):
+    has_least = all(problem.alphas) and not problem.shrinks_to_mean
+    if any(each.fixed for each in problem.constraints) or (ridged and not has_least):
         return blocks  # there is no least, or it cannot be reached
     sizes = column_norms(problem, blocks)
     if ridged:

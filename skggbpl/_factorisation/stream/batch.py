@@ -9,7 +9,8 @@ from skggbpl._factorisation.encoder import Encoding, encode
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.steps.revival import seeded
 from skggbpl._factorisation.stream.features import learner_for
-from skggbpl._factorisation.stream.state import Stream, Summary, Weights
+from skggbpl._factorisation.stream.novelty import with_newcomer
+from skggbpl._factorisation.stream.state import Stream, Summary, Weights, extended, summarise
 from skggbpl._factorisation.stream.window import empty_window, follow
 from skggbpl._parallel.shards import local
 from skggbpl._typing import Array
@@ -18,6 +19,7 @@ from skggbpl._typing import Array
 _MORE_PASSES = 2
 # Running sums decay, but never to 0. A component whose share is below this counts as empty.
 _FADED = 1e-9
+_TAKEOVER = 0.8
 
 
 class Learnt(NamedTuple):
@@ -29,9 +31,11 @@ class Learnt(NamedTuple):
     shares: Array
     loss: float
     objective: float
+    error: float  # its squared relative error, before it was learnt from
 
 
-def begin(problem: CPProblem, features: Sequence[Array], summary: Summary) -> Stream:
+def begin(problem: CPProblem, features: Sequence[Array], summary: Summary, error: float) -> Stream:
+    """`error` is the fit's relative error."""
     learner = learner_for(problem)
     return Stream(
         summary=summary,
@@ -39,6 +43,8 @@ def begin(problem: CPProblem, features: Sequence[Array], summary: Summary) -> St
         pasts=[learner.recall(summary, features, index) for index in range(len(features))],
         window=empty_window(len(summary["gram"])),
         uncoded=0.0,
+        error=error**2,
+        overall=summary,
     )
 
 
@@ -60,9 +66,32 @@ def learn(
         pasts = [learner.forget(*pair, empty) for pair in zip(pasts, features, strict=True)]
 
     encoding, window = follow(problem, features, encoding, stream)
-    for _ in range(1 + int(_MORE_PASSES * weights.share)):
+    codes, overall = local(encode(loss, features, encoding)), stream["overall"]
+    value, expected = loss.value([codes, *features]), stream["error"] * loss.null_value
+    if (
+        value > expected
+        and not empty.any()
+        and (found := with_newcomer(problem, gamma, features, overall, value, expected))
+    ):
+        features, is_new = found
+        overall = {
+            **overall,
+            "gram": overall["gram"] * np.outer(~is_new, ~is_new),
+            "sums": overall["sums"] * ~is_new,
+        }
+        pasts = [learner.recall(overall, features, index) for index in range(len(features))]
+        codes = local(encode(loss, features, encoding))
+        parts = loss.contributions([codes, *features])
+        # A newcomer mends the batch's error, unless it shows that the old kinds have ceased.
+        if parts[is_new].sum() < _TAKEOVER * parts.sum():
+            value = loss.value([codes, *features])
+    error = problem.relative_error(value) ** 2
+    features, new_pasts = learner.learn(codes, features, pasts, weights)
+    for _ in range(int(_MORE_PASSES * weights.share)):
         codes = local(encode(loss, features, encoding))
         features, new_pasts = learner.learn(codes, features, pasts, weights)
+    if (centre := encoding["centre"]) is not None:
+        encoding = {**encoding, "centre": centre + weights.share * (codes.mean(axis=0) - centre)}
 
     # The background alone is a fair code, unless the budget has no room for more.
     first = problem.background * (samples.room < samples.shape[0])
@@ -73,11 +102,13 @@ def learn(
         pasts=new_pasts,
         window=window,
         uncoded=stream["uncoded"] + weights.share * (uncoded - stream["uncoded"]),
+        overall=extended(overall, summarise(problem, codes, np.arange(problem.rank))),
+        error=stream["error"] + weights.share * (error - stream["error"]),
     )
     value, shares = loss.value([codes, *features]), learner.shares(new_pasts[-1], features[-1])
     shares[_faded(shares)] = 0
     objective = value + problem.penalty(problem.blocks([codes, *features]))
-    return Learnt(features, encoding, stream, shares / (shares.sum() or 1), value, objective)
+    return Learnt(features, encoding, stream, shares / (shares.sum() or 1), value, objective, error)
 
 
 def _faded(shares: Array) -> Array:

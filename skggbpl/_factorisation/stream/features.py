@@ -26,7 +26,7 @@ from skggbpl._factorisation.losses.observed import ObservedRows
 from skggbpl._factorisation.losses.quadratic import at_once
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.steps.coordinate import CoordinateSolver
-from skggbpl._factorisation.stream.state import Past, Summary, Weights
+from skggbpl._factorisation.stream.state import Past, Summary, Weights, has_unlike_rows
 from skggbpl._kernels.rows import FLOOR
 from skggbpl._parallel.shards import local
 from skggbpl._typing import Array
@@ -51,7 +51,9 @@ class _LeastSquares:
         """Sums that stand for the samples of a fit, and for which its factor is the best."""
         factor, grams = features[index], map(algebra.gram, without(features, index))
         gram, seen = np.prod([summary["gram"], *grams], axis=0), summary["seen"][index]
-        target = seen * (factor @ gram) + self.problem.alphas[index + 1] * factor
+        centre = self.problem.centre(factor, index + 1)
+        shrunk = factor if centre is None else factor - centre
+        target = seen * (factor @ gram) + self.problem.alphas[index + 1] * shrunk
         hessian = np.expand_dims(seen, -1) * gram
         return Past(first=target.astype(factor.dtype), second=hessian)
 
@@ -79,7 +81,7 @@ class _LeastSquares:
 
     def _of_batch(self, factors: Sequence[Array], mode: int) -> tuple[Array, Array]:
         data, others = self.problem.data, without(factors, mode)
-        if data.is_uneven or mode in data.mode_weights:
+        if has_unlike_rows(data, mode):
             hessians = data.row_grams(others, mode, slice(0, data.shape[mode]))
             target = local(data.weighed(data.mttkrp(others, mode), mode))
             return target, hessians * np.expand_dims(self._own_weights(mode), -1)
@@ -91,6 +93,8 @@ class _LeastSquares:
 
     def _step(self, factors: Sequence[Array], mode: int, target: Array, hessian: Array) -> Array:
         constraint, alpha = self.problem.constraints[mode], self.problem.alphas[mode]
+        if (centre := self.problem.centre(factors[mode], mode)) is not None:
+            target = target + (alpha * centre).astype(target.dtype)
         if hessian.ndim == 2:
             rows = self.loss.shared_rows(target, hessian, mode, alpha, constraint)
         else:

@@ -44,10 +44,12 @@ class Window(TypedDict):
 
 class Stream(TypedDict):
     summary: Summary
+    overall: Summary  # with the codes of all the batches added
     n_samples: int
     pasts: list[Past]
     window: Window
     uncoded: float  # the share of the recent samples whose code was all zeros
+    error: float  # their squared relative error, before they were learnt from
 
 
 class Weights(NamedTuple):
@@ -80,10 +82,29 @@ def summarise(problem: CPProblem, codes: Factor, order: Array) -> Summary:
     )
 
 
+def extended(summary: Summary, batch: Summary) -> Summary:
+    n_samples = summary["n_samples"] + batch["n_samples"]
+    share, pairs = batch["n_samples"] / n_samples, zip(summary["seen"], batch["seen"], strict=True)
+    return {
+        **summary,
+        "n_samples": n_samples,
+        "seen": [old + share * (new - old) for old, new in pairs],
+        "gram": summary["gram"] + batch["gram"],
+        "sums": summary["sums"] + batch["sums"],
+    }
+
+
+def has_unlike_rows(data: Data[Factor], mode: int) -> bool:
+    """Whether some rows have seen far more than others, and so need sums of their own."""
+    return data.is_uneven or mode in data.mode_weights or not data.observed(mode).all()
+
+
 def _mean_weights(data: Data[Factor], mode: int) -> Array | float:
-    """A column; or one number, where the rows are alike or only missing cells part them."""
-    if not data.is_weighted:
+    """A column; or one number, where the rows are alike."""
+    if not (data.is_weighted or has_unlike_rows(data, mode)):
         return data.mean_weight
     others = without([data.ones(m) for m in range(len(data.shape))], mode)
     means = local(data.observed_sums(others, mode)) / math.prod(without(data.shape, mode))
-    return means if data.cell_weights or mode in data.mode_weights else float(means.mean())
+    return (
+        means * data.observed(mode)[:, None] if has_unlike_rows(data, mode) else float(means.mean())
+    )

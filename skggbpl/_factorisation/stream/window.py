@@ -26,7 +26,9 @@ def follow(
 ) -> tuple[encoder.Encoding, Window]:
     """With the batch taken in. The budget of the samples is for as many as the fit saw."""
     budget, window, summary = problem.constraints[0], stream["window"], stream["summary"]
-    encoding, prices = encoder.unbudgeted(problem), np.zeros(problem.rank)
+    centre = summary["sums"] / summary["n_samples"] if last["centre"] is None else last["centre"]
+    encoding = encoder.unbudgeted(problem, centre if problem.shrinks_to_mean else None)
+    prices = np.zeros(problem.rank)
     if not isinstance(budget, SharedCount):
         return encoding, window
     if budget.has_many_prices and last["rounds"]:
@@ -44,7 +46,7 @@ def follow(
     # The fit's prices serve while they rest on more samples, unless the budget has changed.
     is_unchanged = math.isclose(budget.density, summary["density"])
     if is_unchanged and count < min(summary["n_samples"], WINDOW):
-        return {**last, "alpha": encoding["alpha"]}, window
+        return {**last, "alpha": encoding["alpha"], "centre": encoding["centre"]}, window
 
     worths, sizes = window["worths"][-count:], window["sizes"][-count:]
     if not (budget := budget.for_rows(count)).holds(worths):

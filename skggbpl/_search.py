@@ -291,9 +291,8 @@ def _evaluate(
     if estimator.dispersion == "per-feature":
         weights /= np.asarray(estimator.dispersion_)[tuple(coords[1:])]
     # Each fit estimates a dispersion of its own, so only Poisson's loss is the same for all.
-    family = check_family(
-        estimator.beta_loss, 0 if estimator.dispersion == "auto" else estimator.dispersion
-    )
+    phi = 0 if estimator.dispersion == "auto" else estimator.dispersion
+    family = check_family(estimator.beta_loss, phi)
     factors = _smoothed(factors) if family.needs_cover else factors
     model = np.concatenate([cells.model(factors) for cells in hidden])
     null = 0.0 if family.is_quadratic else float(np.average(truth, weights=weights))

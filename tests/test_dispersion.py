@@ -140,3 +140,14 @@ def test_the_negative_binomial_on_dask_in_streams_and_in_a_search():
     assert search.fit(X).best_params_ == {"n_components": 3}
     with pytest.raises(ValueError, match="do not compare"):
         HeldOutSearch(SparseNMF(beta_loss=1), {"dispersion": [0, 0.1]}).fit(X)
+
+
+@ignore_fit_warnings
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_auto_on_counts_that_vary_less_than_poissons(dtype):
+    X = hide(counts((40, 24), rank=3), 0.1).clip(0, 3).astype(dtype)
+    X[:, -1] = 0
+    model = model_for(X, "auto", sparsity=("bic", None))
+    codes = model.fit_transform(X)
+    assert model.dispersion_ < 1e-6
+    assert_allclose(model.transform(X), codes, atol=1e-5)

@@ -1,6 +1,7 @@
 """Simulated data, whose truth is known."""
 
 import numpy as np
+from scipy import sparse
 
 
 def cells(n_cells, n_genes, seed):
@@ -15,6 +16,23 @@ def cells(n_cells, n_genes, seed):
     means *= rng.lognormal(np.log(n_genes / 2), 0.4, (n_cells, 1))
     phi = rng.lognormal(-1.5, 1, n_genes)
     return rng.poisson(means * rng.gamma(1 / phi, phi, means.shape)).astype(float), usages
+
+
+def tumours(library, phi, seed):
+    """Counts from 3 to 10 of the signatures, each in half of the tumours; and how many."""
+    rng = np.random.default_rng(seed)
+    rank = int(rng.integers(3, 11))
+    exposures = rng.lognormal(6.5, 1, (300, rank)) * (rng.random((300, rank)) < 0.5)
+    means = exposures @ rng.permutation(library)[:rank]
+    return rng.poisson(means * (rng.gamma(1 / phi, phi, means.shape) if phi else 1)), rank
+
+
+def corpus(rank, seed):
+    """2000 documents of about 80 words, from topics that hardly overlap; and the topics."""
+    rng = np.random.default_rng(seed)
+    topics = rng.dirichlet(np.full(5000, 0.008), rank)
+    means = 80 * rng.dirichlet(np.full(rank, 0.15), 2000) @ topics
+    return sparse.csr_array(rng.poisson(means).astype(float)), topics
 
 
 def spiked(X, count, seed):

@@ -23,6 +23,11 @@ def matched_cosine(found, true):
     return cosines[linear_sum_assignment(cosines, maximize=True)].mean()
 
 
+def worst_cosine(found, true):
+    cosines = _cosines(found, true)
+    return cosines[linear_sum_assignment(cosines, maximize=True)].min()
+
+
 def agreement(labels, codes, components):
     """The normalised mutual information of the labels and each sample's largest component."""
     sizes = codes * components.reshape(len(components), -1).sum(axis=1)

@@ -1,4 +1,4 @@
-"""skggbpl beside scikit-learn, TensorLy, pyttb, RcppML, PLANC and the paper read literally.
+"""skggbpl beside each field's own tool, other libraries, and the paper read literally.
 
 From the root of a checkout: python -m examples.benchmarks.peers --data FOLDER
 """
@@ -31,6 +31,7 @@ from .counts import counts, counts_scaling, topics
 from .divergences import divergences
 from .fields import fields
 from .noise import noise
+from .ranks import ranks
 from .ratings import ratings
 from .tables import PAPERS, Bench, as_errors, curve, norm, race, seconds_to_reach
 
@@ -290,6 +291,7 @@ TABLES = {
         counts_scaling,
         divergences,
         noise,
+        ranks,
         literal,
         text,
         images,

@@ -36,10 +36,10 @@ class RobustFit(NamedTuple):
 
 
 def fit_robustly(
+    fit: Fit,
     factorise: Callable[[Loss], Fit],
     reader: Reader,
     X: Weighted,
-    fit: Fit,
     clock: Clock,
     stack: ExitStack,
 ) -> RobustFit:

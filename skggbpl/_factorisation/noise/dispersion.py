@@ -16,6 +16,7 @@ from skggbpl._typing import Array, Factor, Factors
 _LEAST_MEAN = 0.5
 # So many cells are enough to tell.
 _SAMPLED = 10**6
+# Not 0, since Poisson's own steps are not made for a list of cells that holds zeros.
 _LOWEST, _HIGHEST = 1e-8, 1e3
 
 
@@ -27,7 +28,7 @@ def negative_binomial(data: Data[Factor], factors: Factors, blocks: Factors) -> 
     stride = data.n_observed // _SAMPLED + 1
     x, m, w = np.hstack(gather(_sampled, data.shards, factors[0], factors[1:], stride))
     if not len(x):
-        return 0.0
+        return _LOWEST
     fitted = sum(total(count_all, block) for block in blocks)
     freedom, squares = max(1 - fitted / data.n_observed, 0.1), np.square(x - m) / m
 
@@ -36,7 +37,7 @@ def negative_binomial(data: Data[Factor], factors: Factors, blocks: Factors) -> 
 
     low, high = math.log(_LOWEST), math.log(_HIGHEST)
     if excess(low) <= 0:
-        return 0.0
+        return _LOWEST
     return math.exp(brentq(excess, low, high, xtol=1e-3)) if excess(high) < 0 else _HIGHEST
 
 

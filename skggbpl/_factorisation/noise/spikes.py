@@ -49,7 +49,7 @@ def _above(
     family: Family, bar: float, data: LocalData, rows: range, codes: Array, rest: Sequence[Array]
 ) -> Spikes:
     def if_above(x: Array, model: Array) -> Array:
-        return (x > model) * of_cells(family, x, model)
+        return (x > model) * of_cells(family, x.astype(float), model)
 
     factors, gap = in_float64([codes, *rest]), np.sqrt(2 * bar)
     cells = data.cells_above(factors, gap) if family.is_quadratic else data.listed_cells

@@ -23,14 +23,12 @@ def fits(x: Array, weights: Array) -> Iterator[Array]:
     Plain least squares would fill a row that has few cells with wild values.
     """
     model, columns = np.zeros_like(x), np.empty((x.shape[1], 0))
+    count, floor = np.count_nonzero(weights), 1e-14 * np.mean(weights * x * x)
     for rank in range(1, x.shape[1] + 1):
         pulls = np.sqrt(weights) * (x - model)
         values, vectors = np.linalg.eigh(pulls.T @ pulls / weights.sum() * x.shape[1])
         columns = np.column_stack([columns, vectors[:, -1] * np.sqrt(values[-1])])
-        noise, floor = (
-            np.sum(pulls**2) / np.count_nonzero(weights) / 2,
-            1e-14 * np.mean(weights * x * x),
-        )
+        noise = np.sum(pulls**2) / count / 2
         for _ in range(_PASSES):
             noise = max(noise, floor)
             grams = _weighted_sums(weights, columns[:, :, None] * columns[:, None])
@@ -40,9 +38,7 @@ def fits(x: Array, weights: Array) -> Iterator[Array]:
             targets = ((weights * x).T @ rows)[..., None]
             columns = np.linalg.solve(_weighted_sums(weights.T, moments), targets)[..., 0]
             model = rows @ columns.T
-            noise = (
-                np.sum(weights * (x - model) ** 2) + np.vdot(grams, spreads)
-            ) / np.count_nonzero(weights)
+            noise = (np.sum(weights * (x - model) ** 2) + np.vdot(grams, spreads)) / count
             columns = columns @ np.linalg.cholesky(moments.mean(axis=0))  # which speeds EM up
         yield model
 

@@ -49,9 +49,8 @@ def _polished(search: Search, blocks: list[Factor]) -> list[Factor]:
         problem = search.problem
         rows, prices = problem.restrict(blocks, 0).rows(blocks[0]), problem.constraints[0].prices
         each_row = apply(lambda codes, row: np.tile(row, (len(codes), 1)), blocks[0], prices)
-        codes = apply(
-            np.asarray, rows.search(blocks[0], each_row, problem.rank), problem.data.dtype
-        )
+        codes = rows.search(blocks[0], each_row, problem.rank)
+        codes = apply(np.asarray, codes, problem.data.dtype)
         blocks = pricing.settled(search, [codes, *blocks[1:]])
     return blocks
 
@@ -81,9 +80,8 @@ def _without_cheapest(search: Search, blocks: Factors) -> list[Factor]:
         codes = apply(np.matmul, blocks[0], mixing.astype(problem.data.dtype))
         for _ in range(2):
             codes = rows.descend(codes, search.solver.gamma, keep_zeros=True, exactly=True)
-        saved = problem.constraints[0].bill(
-            apply(np.multiply, blocks[0], np.arange(problem.rank) == k)
-        )
+        column = apply(np.multiply, blocks[0], np.arange(problem.rank) == k)
+        saved = problem.constraints[0].bill(column)
         trials[k] = rows.value(codes) - saved, codes
     k = min(trials, key=lambda k: trials[k][0])
     return [apply(np.delete, block, k, 1) for block in (trials[k][1], *blocks[1:])]

@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from skggbpl._data.base import LocalData
 from skggbpl._data.nonzeros import count_all
 from skggbpl._factorisation.constraints.evidence import Evidence
 from skggbpl._factorisation.encoder import at_prices
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.search.base import Search, Starts
 from skggbpl._factorisation.search.path import LEAST_ERROR
-from skggbpl._parallel.shards import apply, total
+from skggbpl._parallel.shards import apply, gather, total
 from skggbpl._typing import Factor, Factors
 
 _ROUNDS, _TOL = 6, 1e-3
@@ -69,10 +70,12 @@ def for_usage(problem: CPProblem, blocks: Factors, pooled: bool = False) -> CPPr
 def _unit(problem: CPProblem, blocks: Factors) -> float:
     """1 for counts, whose loss is a log-likelihood. Any other has a scale: the mean deviance."""
     data, loss = problem.data, problem.loss
-    if loss.family.beta == 1 and not total(
-        lambda d: np.any(d.listed_cells.values % 1), data.shards
-    ):
+    if loss.family.beta == 1 and all(gather(_holds_whole_numbers, data.shards)):
         return 1.0
     fitted = sum(total(count_all, block) for block in blocks)
     value = max(loss.value(problem.factors(blocks), exactly=True), LEAST_ERROR**2 * loss.null_value)
     return 2 * value / max(data.n_observed - fitted, data.n_observed / 10, 1)
+
+
+def _holds_whole_numbers(data: LocalData) -> bool:
+    return not np.any(data.listed_cells.values % 1)

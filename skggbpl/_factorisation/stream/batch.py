@@ -10,7 +10,14 @@ from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.steps.revival import seeded
 from skggbpl._factorisation.stream.features import learner_for
 from skggbpl._factorisation.stream.novelty import with_newcomer
-from skggbpl._factorisation.stream.state import Stream, Summary, Weights, extended, summarise
+from skggbpl._factorisation.stream.state import (
+    Stream,
+    Summary,
+    Weights,
+    extended,
+    forgetting,
+    summarise,
+)
 from skggbpl._factorisation.stream.window import empty_window, follow
 from skggbpl._parallel.shards import local
 from skggbpl._typing import Array
@@ -19,6 +26,7 @@ from skggbpl._typing import Array
 _MORE_PASSES = 2
 # Running sums decay, but never to 0. A component whose share is below this counts as empty.
 _FADED = 1e-9
+# A newcomer mends a batch's error, unless it has this share of the batch: that is still drift.
 _TAKEOVER = 0.8
 
 
@@ -68,21 +76,15 @@ def learn(
     encoding, window = follow(problem, features, encoding, stream)
     codes, overall = local(encode(loss, features, encoding)), stream["overall"]
     value, expected = loss.value([codes, *features]), stream["error"] * loss.null_value
-    if (
-        value > expected
-        and not empty.any()
-        and (found := with_newcomer(problem, gamma, features, overall, value, expected))
-    ):
+    found = (
+        None if empty.any() else with_newcomer(problem, gamma, features, overall, value, expected)
+    )
+    if found:
         features, is_new = found
-        overall = {
-            **overall,
-            "gram": overall["gram"] * np.outer(~is_new, ~is_new),
-            "sums": overall["sums"] * ~is_new,
-        }
+        overall = forgetting(overall, is_new)
         pasts = [learner.recall(overall, features, index) for index in range(len(features))]
         codes = local(encode(loss, features, encoding))
         parts = loss.contributions([codes, *features])
-        # A newcomer mends the batch's error, unless it shows that the old kinds have ceased.
         if parts[is_new].sum() < _TAKEOVER * parts.sum():
             value = loss.value([codes, *features])
     error = problem.relative_error(value) ** 2

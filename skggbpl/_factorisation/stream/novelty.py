@@ -39,6 +39,8 @@ def with_newcomer(
     `value` is the batch's loss, and `expected` what the recent samples would lead one to expect.
     """
     data = problem.data
+    if value <= expected:
+        return None
     if any(np.any(data.observed(m) & (np.ravel(s) == 0)) for m, s in enumerate(past["seen"], 1)):
         return None  # it is the features that are new
     costs, absorbed = _costs_of_removal(problem, features, past)

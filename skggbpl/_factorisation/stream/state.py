@@ -94,6 +94,11 @@ def extended(summary: Summary, batch: Summary) -> Summary:
     }
 
 
+def forgetting(summary: Summary, columns: Array) -> Summary:
+    gram = summary["gram"] * np.outer(~columns, ~columns)
+    return {**summary, "gram": gram, "sums": summary["sums"] * ~columns}
+
+
 def has_unlike_rows(data: Data[Factor], mode: int) -> bool:
     """Whether some rows have seen far more than others, and so need sums of their own."""
     return data.is_uneven or mode in data.mode_weights or not data.observed(mode).all()

@@ -1,0 +1,275 @@
+"""What a fitted estimator can do. `base` adds the parameters and the fitting."""
+
+import functools
+import math
+from abc import ABCMeta, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from skggbpl._checks import check_number, check_option, warn
+from skggbpl._data.algebra import column_sums
+from skggbpl._data.base import in_float64
+from skggbpl._data.local import float_type, is_sparse
+from skggbpl._data.weighing import Weighted
+from skggbpl._estimators.counterparts import naming_counterparts
+from skggbpl._estimators.decoding import decode, decode_at
+from skggbpl._estimators.diagnosis import (
+    DegenerateFitWarning,
+)
+from skggbpl._estimators.fitted import Fitted
+from skggbpl._estimators.parameters import zeros_are_missing
+from skggbpl._estimators.ranking import relevance, top_entries
+from skggbpl._factorisation.encoder import Encoding, encode
+from skggbpl._factorisation.noise.dispersion import variance_ratios
+from skggbpl._factorisation.stream.state import Stream, Summary
+from skggbpl._input.containers import as_array, is_dask, map_samples
+from skggbpl._input.factors import as_matrix, check_stored
+from skggbpl._input.labels import Labels
+from skggbpl._input.reading import Input, Reader
+from skggbpl._kernels.families import Family, family_of
+from skggbpl._parallel.threads import team
+from skggbpl._typing import Array
+
+
+class FittedModel(
+    ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, metaclass=ABCMeta
+):
+    allow_negative: bool
+    missing_values: float
+    n_features_in_: int
+    n_components_: int
+    components_: Array
+    _encoding: Encoding
+    _summary: Summary | None
+    _stream: Stream | None
+    _pearson_sums: Array | None  # for a dispersion "per-feature"
+    _spike_bar: float
+    _labels: Labels
+    _input_shape: tuple[int, ...]
+
+    @abstractmethod
+    def _stored_features(self) -> list[Any]:
+        """What the attributes hold for all modes but the first. A user may have changed it."""
+
+    @property
+    def _features(self) -> list[Array]:
+        """Checked copies of those factors."""
+        check_is_fitted(self, "n_components_")
+        return check_stored(self._stored_features(), self._input_shape, self._encoding)
+
+    @naming_counterparts
+    def transform(self, X: Any, *, weights: Any = None) -> Any:
+        """Encode each sample on its own.
+
+        Parameters
+        ----------
+        X : array-like, sparse array or Dask array
+            Samples of the kind that `fit` takes.
+        weights : array-like, sparse array, Dask array or None, default=None
+            For these samples, as in `fit`. Those that `fit` had are not remembered.
+
+        Returns
+        -------
+        array of shape (n_samples, n_components)
+            Nonnegative codes; lazy for a Dask array. A budget that the samples share
+            is met exactly by the training data. New data like it comes near it on average,
+            or above it where the training samples were few.
+        """
+        features = self._features
+        return self._encode(self._check_samples(X, weights, features), features)
+
+    @naming_counterparts
+    def proportions(self, X: Any, *, weights: Any = None) -> Any:
+        """The share of each sample that each component accounts for.
+
+        That is the component's part of the sum of the sample's model. Under the negative binomial,
+        where the model need not add up to the counts, each count is shared out instead.
+
+        Parameters
+        ----------
+        X : array-like, sparse array or Dask array
+            Samples of the kind that `fit` takes.
+        weights : array-like, sparse array, Dask array or None, default=None
+            For finding the codes, as in `transform`.
+
+        Returns
+        -------
+        array of shape (n_samples, n_components)
+            Each row sums to 1, or is 0 if its code is. Lazy for a Dask array.
+        """
+        features = self._features
+        data = self._check_samples(X, weights, features)
+        return self._by_sample(self._fitted(features, learns=False).proportions, data)
+
+    def inverse_transform(self, X: Any) -> Any:
+        """Rebuild samples from their codes, missing cells included.
+
+        Parameters
+        ----------
+        X : array-like or Dask array of shape (n_samples, n_components)
+            Codes, as `transform` returns them; or one code, as a vector.
+
+        Returns
+        -------
+        array
+            Dense samples in the shape that `fit` saw; lazy for a Dask array. A vector
+            gives one sample, with no axis of samples.
+        """
+        if np.ndim(X) == 1:
+            row = X[None] if is_dask(X) else X.reshape(1, -1) if is_sparse(X) else [X]
+            return self.inverse_transform(row)[0]
+        codes = self._check_codes(X)
+        function = functools.partial(decode, self._features, self._input_shape)
+        return map_samples(function, Weighted(codes), self._input_shape, float_type(codes.dtype))
+
+    def inverse_transform_at(self, X: Any, indices: Sequence[ArrayLike]) -> Array:
+        """Read ``inverse_transform(X)[indices]``, without building the dense array.
+
+        Parameters
+        ----------
+        X : array-like or Dask array of shape (n_samples, n_components)
+            Codes, as `transform` returns them. A Dask array is computed.
+        indices : tuple of array-like of int
+            The cells, as one array for each mode, samples first; ``numpy.nonzero`` and a
+            ``coo_array``'s ``coords`` give that. The arrays are broadcast together.
+
+        Returns
+        -------
+        ndarray
+            The model's value in each of the cells.
+        """
+        codes = self._check_codes(X)
+        return decode_at(self._features, codes.compute() if is_dask(codes) else codes, indices)
+
+    @naming_counterparts
+    def score(self, X: Any, y: object = None, *, weights: Any = None) -> float:
+        """One minus the squared relative error of the encoded X; higher is better.
+
+        That is the share of the null model's loss that is explained, under the loss that was
+        fitted. It rises with the rank and the budget. To choose those, use :class:`HeldOutSearch`.
+
+        Parameters
+        ----------
+        X : array-like, sparse array or Dask array
+            Samples of the kind that `fit` takes.
+        y : ignored
+            For scikit-learn's protocol.
+        weights : array-like, sparse array, Dask array or None, default=None
+            For these samples, as in `fit`. Those that `fit` had are not remembered.
+
+        Returns
+        -------
+        float
+            At most 1.
+        """
+        features = in_float64(self._features)
+        values = self._check_samples(X, weights, features).values
+        with team(), self._fitted(features, learns=False).loss(values) as loss:
+            value = loss.value([encode(loss, features, self._encoding), *features], exactly=True)
+            return 1 - value / (loss.null_value or 1 / 2)
+
+    def top_features(
+        self, n: int = 10, feature_names: ArrayLike | None = None, *, by: str = "weight"
+    ) -> list[dict[Any, float]]:
+        """The largest entries of each component, by name.
+
+        Parameters
+        ----------
+        n : int, default=10
+            The most features to list for a component. Zeros are never listed.
+        feature_names : array-like or None, default=None
+            One name a feature, such as a vectoriser's ``get_feature_names_out()``; for
+            a tensor, one for each cell of a sample. By default, the columns of the
+            table that `fit` saw, or else indices.
+        by : {"weight", "relevance"}, default="weight"
+            Relevance is ``p * log(p / f)``, where p is the feature's share of the component and f
+            its share of the whole model. It passes over the words that all topics have.
+
+        Returns
+        -------
+        list of dict
+            For each component, its features and their weights or relevances, the largest first.
+        """
+        check_is_fitted(self)
+        check_number("n", n, at_least=1, integer=True)
+        names = self._labels if feature_names is None else np.ravel(feature_names).tolist()
+        check_option("by", by, ["weight", "relevance"])
+        components = scores = as_matrix(self.components_)
+        if by == "relevance":
+            scores = relevance(components, self._masses())
+        return top_entries(components, scores, n, names)
+
+    def _masses(self) -> Array:
+        """In proportion to the sum of each component's part of the model."""
+        summary = self._stream["overall"] if self._stream else self._summary
+        sums = summary["sums"] if summary else np.ones(self.n_components_)
+        return np.prod([sums, *map(column_sums, self._features)], axis=0)
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_components_
+
+    def _reader(
+        self, family: Family, shape: tuple[int, ...], sums: Array | None = None, learns: bool = True
+    ) -> Reader:
+        zeros = zeros_are_missing(self.missing_values)
+        ratios = None if sums is None else variance_ratios(sums)
+        return Reader(family, shape, self.allow_negative, zeros, learns, ratios)
+
+    def _fitted(self, features: list[Array], learns: bool) -> Fitted:
+        family = family_of(self._encoding["beta"], self._encoding["dispersion"])
+        reader = self._reader(family, shape_of(features), self._pearson_sums, learns)
+        return Fitted(features, self._encoding, reader, self._spike_bar)
+
+    def _check_codes(self, X: Any) -> Any:
+        check_is_fitted(self)
+        codes = as_array(X)
+        if codes.shape[1:] != (self.n_components_,):
+            raise ValueError(
+                f"X must hold codes of shape (n_samples, {self.n_components_}); got {codes.shape}."
+            )
+        return codes
+
+    def _check_samples(self, X: Any, weights: Any, features: list[Array]) -> Input:
+        data, shape = Input.of(X, weights, self._labels), shape_of(features)
+        validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
+        array = data.array
+        if array.shape[1:] not in (shape, (self.n_features_in_,)):
+            raise ValueError(
+                f"X has {math.prod(array.shape[1:])} features, but {type(self).__name__} "
+                f"is expecting {self.n_features_in_} features as input, in samples of "
+                f"shape {shape}; got samples of shape {array.shape[1:]}."
+            )
+        self._warn_of_stored_zeros(data)
+        return data.in_order(self._labels)
+
+    def _warn_of_stored_zeros(self, X: Input) -> None:
+        if zeros_are_missing(self.missing_values) and (count := X.n_stored_zeros):
+            warn(
+                f"X stores {count:,} zeros, which missing_values=0 leaves out like the rest. If "
+                "they are observed, leave missing_values at NaN, and pass sparse weights that are "
+                "1 wherever X stores a value. If not, call X.eliminate_zeros().",
+                DegenerateFitWarning,
+            )
+
+    def _encode(self, X: Input, features: list[Array]) -> Any:
+        return self._by_sample(self._fitted(features, learns=False).encode, X)
+
+    def _by_sample(self, function: Callable[[Weighted], Array], X: Input) -> Any:
+        if X.is_lazy:  # Dask's threads are at work already
+            return map_samples(function, X.values, (self.n_components_,), X.dtype)
+        with team(work_of(X.array.shape, self.n_components_)):
+            return function(X.values)
+
+
+def work_of(shape: tuple[int, ...], rank: int) -> int:
+    return math.prod(shape) * rank + (sum(shape) + rank) * rank**2
+
+
+def shape_of(features: Sequence[Array]) -> tuple[int, ...]:
+    return tuple(len(factor) for factor in features)

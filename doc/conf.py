@@ -19,8 +19,8 @@ default_role = "literal"
 
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
-# Docstrings inherited from scikit-learn refer to labels in its own manual.
-suppress_warnings = ["ref.ref"]
+# Docstrings inherited from scikit-learn refer to labels and terms in its own manual.
+suppress_warnings = ["ref.ref", "ref.term"]
 
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",

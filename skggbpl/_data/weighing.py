@@ -122,6 +122,8 @@ def weighed_cells(X: Any, parts: Sequence[Any], zeros_are_missing: bool) -> Cell
         coords, x, weights = (X.coords, X.data, 1.0) if listing is None else _joined(X, listing)
     elif listing is not None:
         coords, x, weights = listing.coords, X[listing.coords], listing.data
+    elif zeros_are_missing:
+        coords, x, weights = np.nonzero(X), X[X != 0], 1.0
     else:
         check_room_for_cells(
             X.shape,

@@ -65,7 +65,9 @@ class ModeWeightedData(LocalData):
 
     def cells_above(self, factors: Sequence[Array], gap: float) -> Cells:
         heaviest = np.prod([column.max() for column in self.mode_weights.values()])
-        return self._plain.cells_above(factors, gap / np.sqrt(heaviest or 1)).times(self.mode_weights)
+        return self._plain.cells_above(factors, gap / np.sqrt(heaviest or 1)).times(
+            self.mode_weights
+        )
 
     def excerpt(self, is_kept: Array) -> Excerpt:
         return self._plain.excerpt(is_kept)

@@ -170,10 +170,9 @@ def test_dask_and_the_search_take_it(family):
     search = HeldOutSearch(
         whole.set_params(sparsity=None, max_iter=9),
         {"n_components": [1, 2]},
-        holdout=0.3,
         n_splits=1,
         random_state=0,
-    ).fit(X)
+    ).fit((X + 1) * np.geomspace(1, 10, 24))  # which a low rank predicts well
     assert 0 < search.best_score_ < 1
 
 

@@ -1,6 +1,6 @@
 """A component that covers two things takes the place of one that is hardly needed.
 
-This is the split-and-merge move of Ueda et al. (2000), for losses that go cell by cell. Each
+This is the split-and-merge move of Ueda et al. (2000), for counts. Each
 component explains a part of X, of size N. If that part falls into two groups, of samples and of
 features, whose correlation is rho, then a split gains about N rho^2 / 2. A merger costs about the
 same, with the rho that the two components' columns imply.
@@ -46,9 +46,7 @@ class Splitter:
         self._problem, self._gamma, self._rng, self._hope = problem, gamma, rng, _HOPE
         self._is_open = np.all([constraint.learnt for constraint in problem.constraints], axis=0)
         self._is_open[: problem.background] = False
-        is_possible = (
-            self._is_open.sum() >= len(_Move._fields) and not problem.loss.family.is_quadratic
-        )
+        is_possible = self._is_open.sum() >= len(_Move._fields) and problem.loss.family.beta == 1
         self._iterations = _ITERATIONS * is_possible
 
     def __call__(self, blocks: Factors, objective: float) -> Factors | None:

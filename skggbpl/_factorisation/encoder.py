@@ -114,11 +114,16 @@ def at_prices(rows: RowProblems, prices: Array) -> Factor:
     beside it, and would never be tried.
     """
     is_cheap = prices <= (prices.min() + prices.max()) / 2
-    start, each_row = (
-        apply(lambda like, row: np.tile(row, (len(like), 1)), rows.target, row)
-        for row in (is_cheap.astype(float), prices)
-    )
-    return rows.search(start, each_row, len(prices))
+    return searched(rows, _for_each_row(is_cheap.astype(float), rows.target), prices)
+
+
+def searched(rows: RowProblems, start: Factor, prices: Array) -> Factor:
+    """With no limit, and the same prices for all rows."""
+    return rows.search(start, _for_each_row(prices, start), len(prices))
+
+
+def _for_each_row(row: Array, like: Factor) -> Factor:
+    return apply(lambda rows, row: np.tile(row, (len(rows), 1)), like, row)
 
 
 def free_codes(loss: Loss, features: Sequence[Array], encoding: Encoding) -> Factor:

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from skggbpl._factorisation.constraints.evidence import Evidence
+from skggbpl._factorisation.encoder import searched
 from skggbpl._factorisation.losses.quadratic import mixtures
 from skggbpl._factorisation.search import pricing
 from skggbpl._factorisation.search.base import Search, Starts
@@ -48,9 +49,7 @@ def _polished(search: Search, blocks: list[Factor]) -> list[Factor]:
     for _ in range(2):
         problem = search.problem
         rows, prices = problem.restrict(blocks, 0).rows(blocks[0]), problem.constraints[0].prices
-        each_row = apply(lambda codes, row: np.tile(row, (len(codes), 1)), blocks[0], prices)
-        codes = rows.search(blocks[0], each_row, problem.rank)
-        codes = apply(np.asarray, codes, problem.data.dtype)
+        codes = apply(np.asarray, searched(rows, blocks[0], prices), problem.data.dtype)
         blocks = pricing.settled(search, [codes, *blocks[1:]])
     return blocks
 

@@ -47,7 +47,7 @@ def gibbs(X, rank, seed):
 
 @where_installed("cnmf")
 def consensus(X, rank, seed):
-    """cNMF as in its tutorial for blood cells: 2000 genes and 20 starts. Its codes are shares."""
+    """cNMF with 2000 genes and 20 starts. Its codes are shares."""
     import anndata
     from cnmf import cNMF
     from scipy import sparse

@@ -9,6 +9,7 @@ from skggbpl._plot.convergence import ConvergenceDisplay
 from skggbpl._plot.heldout import HeldOutDisplay
 from skggbpl._plot.path import SparsityPathDisplay
 from skggbpl._plot.rank import RankPathDisplay
+from skggbpl._precompile import precompile
 from skggbpl._search import HeldOutSearch
 from skggbpl._solver.metrics import CustomMetric, DiagonalMetric, MatrixMetric, ScalarMetric
 from skggbpl._solver.terms import Box, L0Budget, L0Penalty, L1Penalty, NonNegative
@@ -35,6 +36,7 @@ __all__ = [
     "SparseNMF",
     "SparsityPathDisplay",
     "minimize_blocks",
+    "precompile",
 ]
 
 # Stored models then name the public path, and private modules stay free to move.

@@ -7,9 +7,11 @@ import pytest
 import sparse as pydata
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from sklearn.exceptions import ConvergenceWarning
 
 from skggbpl import DiagonalMetric
 from skggbpl._factorisation.constraints import counts, selection
+from skggbpl._factorisation.steps.exchange import Exchange
 from skggbpl._parallel import hosts
 from skggbpl._parallel.clock import Clock
 from skggbpl._parallel.shards import PerShard, gather
@@ -23,6 +25,7 @@ from .helpers import (
     hide,
     ignore_fit_warnings,
     noisy,
+    planted,
 )
 
 pytestmark = ignore_fit_warnings
@@ -155,3 +158,26 @@ def test_selection_across_shards_is_exact_and_small(limit, levels, scope, monkey
         kept = np.vstack(gather(np.copy, budget.cut(sharded)[0]))
     assert sum(fetched) <= 4096
     assert_array_equal(kept, budget.cut(scores)[0])
+
+
+@pytest.mark.parametrize(
+    "params",
+    [{"sparsity": None}, {"sparsity": (0.99, None)}, {"sparsity": 0.5, "sparsity_scope": "item"}],
+)
+def test_an_iteration_reads_a_matrix_once_and_an_exchange_once_more(params, monkeypatch):
+    def exchange(self, rows, factor, budget):
+        exchanges.append(budget.shape[0] == len(X))
+        return call(self, rows, factor, budget)
+
+    call, exchanges = Exchange.__call__, []
+    monkeypatch.setattr(Exchange, "__call__", exchange)
+    reads, X = [], planted((90, 20), 4, noise=0.1)[0]
+    lazy = da.from_array(X, (30, -1)).map_blocks(lambda x: reads.append(1) or x, meta=X[:0])
+    totals = []
+    for max_iter in (8, 14):
+        del reads[:], exchanges[:]
+        model = estimator_for(X, init="random", max_iter=max_iter, tol=1e-9, **params)
+        with dask.config.set(scheduler="sync"), pytest.warns(ConvergenceWarning):
+            model.fit(lazy)
+        totals.append(len(reads) / 3 - model.history_["restarted"].sum() - sum(exchanges))
+    assert totals[1] - totals[0] == 6

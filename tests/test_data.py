@@ -2,6 +2,7 @@
 
 import itertools
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -10,9 +11,9 @@ from scipy import sparse
 
 from skggbpl._data.algebra import without
 from skggbpl._data.local import local_data
-from skggbpl._parallel import threads
+from skggbpl._parallel import slices, threads
 
-from .helpers import compose, estimator_for, hide, ignore_fit_warnings
+from .helpers import SCOPES, compose, counts, estimator_for, hide, ignore_fit_warnings
 from .paper import khatri_rao
 
 SHAPES = [(9, 7), (1, 5), (12, 20, 17), (3, 40, 2), (10, 1, 18), (9, 4, 3, 17), (2, 3, 2, 3, 2)]
@@ -42,7 +43,7 @@ def test_products_follow_changing_factors(shape, store, hidden):
             data.filled_mttkrp(factors, mode), filled.reshape(shape[mode], -1) @ others, atol=1e-12
         )
         assert_allclose(data.gram(without(factors, mode)), others.T @ others)
-        assert_allclose(data.squared_error(factors), np.nansum((X - model) ** 2))
+        assert_allclose(data.squared_error(factors, 4), np.nansum((X - model) ** 2))
         assert_allclose(data.exact_squared_error(factors), np.nansum((X - model) ** 2))
         factors[mode] = rng.random((shape[mode], 3))
 
@@ -78,3 +79,16 @@ def test_a_dense_tensor_is_not_copied():
 def test_sparse_data_is_not_made_dense(shape):
     coords = np.random.default_rng(0).integers(5000, size=(len(shape), 20_000))
     assert peak_bytes(sparse.coo_array((np.ones(20_000), tuple(coords)), shape)) < 2e7
+
+
+@ignore_fit_warnings
+@pytest.mark.parametrize("scope", SCOPES)
+@pytest.mark.parametrize("loss", [2, 1])
+def test_many_threads_give_the_fit_of_one(loss, scope, monkeypatch):
+    X, fits = sparse.csr_array(counts((120, 10))), []
+    monkeypatch.setattr(slices, "_LEAST_ROWS", 1)
+    for size in (1, 5):
+        monkeypatch.setattr(threads._local, "team", (ThreadPoolExecutor(2), size))
+        model = estimator_for(X, beta_loss=loss, sparsity=0.5, sparsity_scope=scope, max_iter=5)
+        fits.append(model.fit_transform(X))
+    assert_allclose(*fits, atol=1e-7)

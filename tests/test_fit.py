@@ -1,7 +1,9 @@
 """What a fit returns."""
 
 import itertools
+import re
 
+import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +14,7 @@ from sklearn.datasets import load_digits
 from sklearn.exceptions import ConvergenceWarning
 
 from skggbpl import SparseNCP, SparseNMF
+from skggbpl._factorisation import encoder
 from skggbpl._factorisation.steps.coordinate import CoordinateStepper
 from skggbpl._solver.iteration import Step
 
@@ -211,6 +214,20 @@ def test_top_features_by_column_vocabulary_or_index():
         model.top_features(feature_names=["a"])
 
 
+def test_verbose_names_what_it_waits_for(X, capsys, monkeypatch):
+    encode = encoder.calibrate
+
+    def compiling(*args):
+        numba.njit(lambda: None)()
+        return encode(*args)
+
+    monkeypatch.setattr(encoder, "calibrate", compiling)
+    estimator_for(X, verbose=1, n_init=2).fit(X)
+    first, second, _ = capsys.readouterr().err.split("\n")
+    for bar in (first, second):
+        assert re.search(f"starting on {len(X)} samples.*compiling.*encoding, round 1.*error=", bar)
+
+
 def test_only_verbose_prints(X, capsys):
     estimator_for(X).fit(X)
     assert capsys.readouterr() == ("", "")
@@ -218,3 +235,12 @@ def test_only_verbose_prints(X, capsys):
     bar = capsys.readouterr().err
     assert f"{model.n_iter_}/{model.n_iter_}" in bar
     assert f"error={model.history_['relative_error'][-1]:.4g}, density=" in bar
+
+
+@ignore_fit_warnings
+def test_float32_starts_from_as_many_singular_terms_as_float64():
+    rng = np.random.default_rng(0)
+    X = 1 + 0.003 * rng.random((200, 6)) @ rng.random((6, 40))
+    model = SparseNMF(6, sparsity=None, init="nndsvd", max_iter=1, random_state=0)
+    double, single = (model.fit(X.astype(dtype)).components_ for dtype in "df")
+    assert_allclose(single, double, atol=0.01 * double.max())

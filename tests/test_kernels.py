@@ -10,7 +10,8 @@ from skggbpl._data import algebra, cells, dense
 from skggbpl._data.algebra import without
 from skggbpl._data.local import local_data
 from skggbpl._factorisation.losses import rowwise
-from skggbpl._kernels.vectors import add_rows, pointer
+from skggbpl._kernels import vectors
+from skggbpl._kernels.vectors import add_rows, gather_columns, pointer
 from skggbpl._parallel import threads
 
 from .paper import khatri_rao
@@ -101,3 +102,17 @@ def test_a_product_is_forgotten_with_its_factor():
         assert_array_equal(data.mttkrp([np.full((3, 1), value, float)], 0), value)
         assert_array_equal(data.factor_gram(np.full((3, 1), value, float)), 3 * value**2)
     assert not data._memory
+
+
+@pytest.mark.parametrize("bits", [128, 256, 512])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_columns_are_gathered_with_registers_of_every_width(dtype, bits, monkeypatch):
+    def register(context, kind):
+        return vectors.ir.VectorType(context.get_data_type(kind), bits // kind.bitwidth)
+
+    monkeypatch.setattr(vectors, "_register", register)
+    gather = numba.njit(lambda out, M, i: gather_columns(out, M, pointer(i), len(i), False))
+    rng = np.random.default_rng(0)
+    matrix, rows = rng.random((50, 32), dtype), rng.integers(50, size=21, dtype=np.uint32)
+    gather(out := np.zeros((32, 32), dtype)[:19], matrix, rows)
+    assert_array_equal(out[:, :24], matrix[np.pad(rows, (0, 3), "edge"), :19].T)

@@ -218,3 +218,32 @@ for X, scope in [(noisy((12, 9)), "item"), (sparse.coo_array(noisy((8, 6, 5))), 
         for flag in "01"
     )
     assert_allclose(*([*map(float, text.split())] for text in (compiled, plain)), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_after_precompile_every_kernel_is_there_and_no_fit_compiles():
+    code = """
+import gc, warnings
+import numba, numpy as np
+from scipy import sparse
+import skggbpl
+from skggbpl._kernels.cache import KernelCache
+from tests.helpers import SCOPES, counts, estimator_for, hide
+warnings.simplefilter("ignore")
+skggbpl.precompile()
+kernels = [k for k in gc.get_objects() if type(k) is numba.core.registry.CPUDispatcher]
+kernels = [k for k in kernels if isinstance(k._cache, KernelCache)]
+def loaded():
+    return {(k.__name__, str(signature)) for k in kernels for signature in k.signatures}
+print(len(kernels) > 20, [k.__name__ for k in kernels if not k.signatures])
+before = loaded()
+for dtype in "fd":
+    for X in (counts((50, 9)).astype(dtype), counts((30, 5, 4, 3)).astype(dtype)):
+        for form in (np.asarray, sparse.coo_array, lambda X: hide(X, 0.7)):
+            for scope, loss in zip(SCOPES * 2, (2, 2, 2, 1, 1.5, 1)):
+                estimator_for(X, sparsity_scope=scope, beta_loss=loss).fit(form(X)).score(X)
+            estimator_for(X, "infer", sparsity="bic", beta_loss=1, dispersion="auto").fit(form(X))
+            estimator_for(X, sparsity="auto", solver="palm", metric="euclidean").fit(form(X))
+print(loaded() - before)
+"""
+    assert run_python(code, cwd=Path(__file__).parents[1]).splitlines() == ["True []", "set()"]

@@ -5,7 +5,7 @@ Code from the cache cannot be read, so: NUMBA_CACHE_DIR=$(mktemp -d) python -m t
 
 import re
 
-from skggbpl._kernels import steps, supports, tableau
+from skggbpl._kernels import rows, steps, supports
 
 from .helpers import estimator_for, noisy
 
@@ -20,14 +20,13 @@ def fit():
 
 def main():
     print("objective", fit().objective_)
-    for routine in (steps.sweep_dense, supports.appraise, tableau.pivot, tableau.settle):
-        # Leave out add_rows, which is written with vectors.
-        text = re.sub(
-            r"(?ms)^_?skggbpl_add_rows\w*:.*?(\.size|\.cfi_endproc|\Z)",
-            "",
-            next(iter(routine.inspect_asm().values())),
-        )
-        print(routine.__name__, len(re.findall(f"{X86}|{NEON}", text)))
+    estimator_for(X := noisy((30, 8)), beta_loss=1, sparsity=None, max_iter=1, tol=0).fit(X)
+    routines = [(steps.sweep_dense, "sweep_dense"), (supports.appraise, "pivot")]
+    routines += [(rows.descend, name) for name in ("_moments_after", "dot_rows")]
+    for kernel, name in routines:
+        text = next(iter(kernel.inspect_asm().values()))
+        code = re.search(rf"(?ms)^_?_ZN7skggbpl\w*?\d{name}B\w*:.*?(\.size|\.cfi_endproc|\Z)", text)
+        print(name, len(re.findall(f"{X86}|{NEON}", code[0])))
 
 
 if __name__ == "__main__":

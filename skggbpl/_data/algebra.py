@@ -40,7 +40,11 @@ def gram(factor: Array) -> Array:
         sums.sparse_gram(factor[rows], np.empty(rank, np.uint32), np.empty(rank), lower)
         return lower + np.tril(lower, -1).T
 
-    return functools.reduce(np.add, split(of_rows, n_rows, factor.size * rank / 2, even=True))
+    first, *rest = split(of_rows, n_rows, factor.size * rank / 2, even=True)
+    if rest:
+        work = 10 * len(rest) * first.size
+        split(lambda s: [np.add(first[s], p[s], out=first[s]) for p in rest], rank, work, even=True)
+    return first
 
 
 def inner(a: Array, b: Array) -> float:
@@ -58,6 +62,10 @@ def scale_rows(factor: Array, column: Array) -> Array:
     out, column = np.empty_like(factor), column.astype(factor.dtype, copy=False)
     in_slices(lambda s: np.multiply(factor[s], column[s], out=out[s]), factor)
     return out
+
+
+def times(factor: Array, scale: float) -> Array:
+    return scale_rows(factor, np.broadcast_to(scale, (len(factor), 1)))
 
 
 def inverse(weights: Array) -> Array:

@@ -21,7 +21,7 @@ import numpy as np
 from skggbpl._data import algebra
 from skggbpl._data.algebra import without
 from skggbpl._data.cells import Cells
-from skggbpl._parallel.shards import Sharded, apply, local, total
+from skggbpl._parallel.shards import Sharded, apply, total
 from skggbpl._typing import Array, Factor, Factors
 
 R = TypeVar("R", bound=Factor)
@@ -73,6 +73,7 @@ class Data(ABC, Generic[R]):
         self.shape, self.dtype = shape, dtype
         self.squared_norm = squared_norm
         self.n_nonzero, self.n_observed = n_nonzero, math.prod(shape)
+        self.n_stored = n_nonzero  # the values that it holds
         self.mode_weights: dict[int, R] = {}  # each a column in float64
         self.cell_weights: CellWeights | None = None
         self._memory = _Memory()
@@ -114,6 +115,14 @@ class Data(ABC, Generic[R]):
     @abstractmethod
     def row_grams(self, others: Sequence[R], mode: int, rows: slice) -> Array:
         """New float64 Gram matrices over these rows' observed cells. If all are equal, just one."""
+
+    @abstractmethod
+    def subsample(self, rows: Array) -> "LocalData":
+        """A copy of these samples, which are in order."""
+
+    @property
+    def can_subsample(self) -> bool:
+        return True
 
     @property
     def complete(self) -> bool:
@@ -177,6 +186,18 @@ class Data(ABC, Generic[R]):
             self._latest = key
         return self._memory[key][0]
 
+    def read_ahead(self, codes: R) -> None:
+        """A hint that the next mode's MTTKRP will be wanted, for these codes."""
+
+    def scaled(self, factors: Sequence[R], scale: float) -> list[Factor]:
+        """Each times `scale`. A product of theirs that is at hand stays so."""
+        new: list[Any] = [apply(algebra.times, factor, scale) for factor in factors]
+        if known := self._memory.pop((0, *map(id, factors[1:])), None):
+            self._latest = 0, *map(id, new[1:])
+            product = apply(algebra.times, known[0], scale ** len(new[1:]))
+            self._memory.keep(self._latest, product, new[1:])
+        return new
+
     def unweighted_mttkrp(self, others: Sequence[R], mode: int) -> R:
         return self.mttkrp(others, mode)
 
@@ -220,19 +241,23 @@ class Data(ABC, Generic[R]):
         return self.gram(self.all_weighed(factors, mode, 0.5) if self.mode_weights else factors)
 
     def overlap(self, factors: Sequence[R]) -> float:
-        """<X, model>, which needs no pass over X just after a step on the last mode."""
-        product = self.mttkrp(factors[:-1], mode := len(factors) - 1)
-        return algebra.inner(local(self.weighed(factors[-1], mode)), local(product))
+        """<X, model>, by the product that a step on the last mode left, or the first will need."""
+        last = len(factors) - 1
+        mode = last if (last, *map(id, factors[:-1])) in self._memory else 0
+        product = self.mttkrp(without(factors, mode), mode)
+        return total(algebra.inner, self.weighed(factors[mode], mode), product)
 
     def model_squared_norm(self, factors: Sequence[R]) -> float:
         """|model|^2 over the observed cells."""
         return float(self.weighted_gram(factors).sum())
 
-    def squared_error(self, factors: Sequence[R]) -> float:
-        """|X - model|^2, from products at hand unless they cancel too far."""
+    def squared_error(self, factors: Sequence[R], digits: int) -> float:
+        """|X - model|^2, from products at hand unless they cancel to fewer `digits`."""
+        if (least := 10**digits * float(np.finfo(self.dtype).eps)) >= 1:
+            return self.exact_squared_error(factors)
         error = self.squared_norm - 2 * self.overlap(factors)
         error += self.model_squared_norm(factors)
-        if error > 1e4 * float(np.finfo(self.dtype).eps) * self.squared_norm:
+        if error > least * self.squared_norm:
             return error
         return self.exact_squared_error(factors)
 

@@ -2,19 +2,21 @@
 
 import copy
 import functools
+import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-from scipy import sparse
 
 from skggbpl._data import nonzeros
 from skggbpl._data.algebra import without
-from skggbpl._kernels import CACHE_LINE, aligned_copy, aligned_empty, design
+from skggbpl._kernels import CACHE_LINE, aligned_empty, design
 from skggbpl._kernels import cells as kernels
 from skggbpl._kernels.cells import Arranged
-from skggbpl._parallel.threads import split
+from skggbpl._parallel.threads import in_batches, in_slices, n_sharing, split
 from skggbpl._typing import Array
+
+T = TypeVar("T")
 
 # Copying a factor pays when each of its rows is fetched about this often.
 _REUSE = 10
@@ -23,8 +25,6 @@ _REUSE = 10
 _LARGE, _SPARSE = 2e7, 0.04
 # The cache lines in a row of a strip. At rank 300, whole rows took 1.6 times as long.
 _STRIP = 8
-# So many values stay in the cache.
-_BATCH = 2**14
 
 
 class Cells:
@@ -66,6 +66,14 @@ class Cells:
         stored = np.flatnonzero(is_listed)
         return cls.at(X.shape, np.unravel_index(stored, X.shape), X.flat[stored])
 
+    @classmethod
+    def stacked(cls, parts: Sequence["Cells"]) -> "Cells":
+        """Of parts that have no weights."""
+        counts = np.concatenate([[0], *(np.diff(part._starts) for part in parts)])
+        arrays = zip(*([part.values, *part._indices] for part in parts), strict=True)
+        values, *indices = map(np.concatenate, arrays)
+        return cls((len(counts) - 1, *parts[0].shape[1:]), np.cumsum(counts), indices, values)
+
     def holding(self, values: Array | None) -> "Cells":
         """The same cells with other values."""
         return Cells(self.shape, self._starts, self._indices, values, self.weights)
@@ -85,6 +93,24 @@ class Cells:
         weights = None if self.weights is None else self.weights[is_kept]
         indices = [index[is_kept] for index in self._indices]
         return Cells(self.shape, starts, indices, self.values[is_kept], weights)
+
+    def subsample(self, rows: Array) -> "Cells":
+        """Of these samples, which are numbered anew."""
+        counts = np.diff(self._starts)[rows]
+        starts = np.concatenate([[0], np.cumsum(counts)])
+        arrays = [self.values, *self._indices, *([] if self.weights is None else [self.weights])]
+        values, *rest = copies = [np.empty(starts[-1], array.dtype) for array in arrays]
+
+        def of_rows(s: slice) -> None:
+            cells = slice(starts[s.start], starts[s.stop])
+            places = (self._starts[rows[s]] - starts[s]).repeat(counts[s])
+            places += np.arange(cells.start, cells.stop)
+            for array, out in zip(arrays, copies, strict=True):
+                array.take(places, out=out[cells], mode="clip")
+
+        in_batches(of_rows, len(rows), len(values))
+        weights = None if self.weights is None else rest.pop()
+        return Cells((len(rows), *self.shape[1:]), starts, rest, values, weights)
 
     def of_samples(self, is_kept: Array) -> "Cells":
         return self if is_kept.all() else self.only(is_kept.repeat(np.diff(self._starts)))
@@ -121,9 +147,24 @@ class Cells:
     def model(self, factors: Sequence[Array], mode: int = 0) -> Array:
         """The model's value at each cell, in the order in which they are arranged for the mode."""
         own, out = factors[mode], np.empty(self.count, factors[0].dtype)
-        cells = self.arranged(without(factors, mode), mode)
-        self._each_row(kernels.model, cells, lambda s: [own[s], out])
+        cells = self.arranged(without(factors, mode), mode)._replace(values=np.empty(0))
+        starts = cells.fibres[cells.rows]
+        self._each_row(kernels.model, cells, lambda s: [own[s], out[starts[s.start] :]])
         return out
+
+    def visit(self, function: Callable[[slice, Array], T], factors: Sequence[Array]) -> list[T]:
+        """Call it with each batch of the cells, and the model there, which is never held whole."""
+        own, cells = factors[0], self.arranged(factors[1:], 0)._replace(values=np.empty(0))
+
+        def of_rows(s: slice) -> T:
+            batch = slice(self._starts[s.start], self._starts[s.stop])
+            model = np.empty(batch.stop - batch.start, own.dtype)
+            kernels.model(
+                cells._replace(rows=cells.rows[s.start :]), _scratch(cells), own[s], model
+            )
+            return function(batch, model)
+
+        return in_batches(of_rows, len(own), self.count)
 
     def mapped(
         self, function: Callable[[Array, Array], Array], factors: Sequence[Array], mode: int
@@ -133,13 +174,11 @@ class Cells:
         cells.values = values = self.model(factors, mode)
 
         def of_cells(s: slice) -> None:
-            for i in range(s.start, s.stop, _BATCH):
-                batch = slice(i, min(i + _BATCH, s.stop))
-                values[batch] = function(arranged.values[batch], values[batch])
-                if len(arranged.weights):
-                    values[batch] *= arranged.weights[batch]
+            values[s] = function(arranged.values[s], values[s])
+            if len(arranged.weights):
+                values[s] *= arranged.weights[s]
 
-        split(of_cells, self.count, 20 * self.count, even=True)
+        in_batches(of_cells, self.count, self.count)
         cells.weights = None
         cells._arranged = {mode: arranged._replace(values=values, weights=np.empty(0))}
         return cells
@@ -152,8 +191,8 @@ class Cells:
 
         def of_rows(s: slice) -> None:
             part = cells._replace(rows=cells.rows[rows.start + s.start :])
-            scratch = np.arange(rank, dtype=np.uint32), np.empty(rank)
-            design.grams(part, *design.memory(int(counts[s].max()), cells.leaf), *scratch, out[s])
+            memory = design.memory(int(counts[s].max()), rank, cells.leaf)
+            design.grams(part, *memory, np.arange(rank, dtype=np.uint32), np.empty(rank), out[s])
 
         split(of_rows, len(out), self.count * rank**2 * len(out) / self.shape[mode])
         return out
@@ -163,7 +202,7 @@ class Cells:
         *middle, leaf = others
         stack = np.concatenate(middle or [leaf[:0]])
         if padded or self.count > _REUSE * (len(leaf) + len(stack)):
-            stack, leaf = aligned_copy(stack), aligned_copy(leaf)
+            stack, leaf = _padded(stack), _padded(leaf)
         return self._for(mode)._replace(stack=stack, leaf=leaf)
 
     def coords(self, which: Array | None = None) -> list[Array]:
@@ -179,9 +218,7 @@ class Cells:
         """Call the kernel on slices of the rows, with scratch and the `rest` of its arguments."""
 
         def of_rows(s: slice) -> None:
-            width = cells.leaf.shape[1]
-            scratch = aligned_copy(np.zeros((1, 3 * width), cells.leaf.dtype))[0, : 3 * width]
-            kernel(cells._replace(rows=cells.rows[s.start :]), scratch.reshape(3, -1), *rest(s))
+            kernel(cells._replace(rows=cells.rows[s.start :]), _scratch(cells), *rest(s))
 
         split(of_rows, len(cells.rows) - 1, 6 * self.count * cells.leaf.shape[1])
 
@@ -209,11 +246,9 @@ class Cells:
         starts, indices, values = self._starts, self._indices, self.values
         weights = np.empty(0) if self.weights is None else self.weights
         if mode:
-            weights = self._sorted(mode, weights).data if len(weights) else weights
-            by_mode = self._sorted(mode, values)
-            starts, values = by_mode.indptr.astype(np.int64), by_mode.data
-            rest = (self._sorted(mode, index).data for index in without(indices, mode - 1))
-            indices = [_as_uint32(by_mode.indices), *rest]
+            payloads = [values, weights, *without(indices, mode - 1)]
+            starts, samples, (values, weights, *rest) = self._sorted(mode, payloads)
+            indices = [samples, *rest]
         *middle, leaves = indices
         if not middle:
             branches = np.empty((0, 0), np.uint32)
@@ -231,13 +266,47 @@ class Cells:
             branches[:, m] = index[fibres[:-1]] + offsets[m]
         return Arranged(np.searchsorted(fibres, starts), fibres, branches, leaves, values, weights)
 
-    def _sorted(self, mode: int, payload: Array) -> sparse.csc_array:
-        """By the index in `mode`: transposing is a stable counting sort."""
-        shape, index = (self.shape[0], self.shape[mode]), self._indices[mode - 1]
-        # SciPy keeps int32, but would copy uint32 to int64.
-        kind = np.int32 if max(*shape, self.count) < 2**31 else np.int64
-        index = index.view(np.int32) if kind is np.int32 else index
-        return sparse.csr_array((payload, index, self._starts.astype(kind)), shape).tocsc()
+    def _sorted(self, mode: int, payloads: Sequence[Array]) -> tuple[Array, Array, list[Array]]:
+        """By the index in `mode`: the starts, the samples, and these arrays, unless they are empty.
+
+        It is a stable counting sort, in which each thread has places of its own.
+        """
+        index, size, work = self._indices[mode - 1], self.shape[mode], 50.0 * self.count
+        n_parts = n_sharing(self.count // (4 * size), work)
+        bounds = np.arange(n_parts + 1) * self.shape[0] // n_parts
+        counts, samples = np.zeros((n_parts, size), np.int64), np.empty(self.count, np.uint32)
+        outs = [np.empty_like(payload) for payload in payloads]
+
+        def count(parts: slice) -> None:
+            for k in range(parts.start, parts.stop):
+                kernels.tally(index[slice(*self._starts[bounds[k : k + 2]])], counts[k])
+
+        def move(parts: slice) -> None:
+            for k, (payload, out) in itertools.product(range(parts.start, parts.stop), pairs):
+                source = self._starts[: bounds[k + 1] + 1], index, payload
+                kernels.transpose(source, bounds[k], places[k].copy(), samples, out)
+
+        split(count, n_parts, work)
+        starts = np.concatenate([[0], counts.sum(axis=0).cumsum()])
+        places = starts[:-1] + counts.cumsum(axis=0) - counts
+        pairs = [pair for pair in zip(payloads, outs, strict=True) if len(pair[0])]
+        split(move, n_parts, work)
+        return starts, samples, outs
+
+
+def _padded(factor: Array) -> Array:
+    out = aligned_empty(len(factor), rank := factor.shape[1], factor.dtype)
+
+    def of_rows(s: slice) -> None:
+        out[s, :rank], out[s, rank:] = factor[s], 0
+
+    in_slices(of_rows, out)
+    return out
+
+
+def _scratch(cells: Arranged) -> Array:
+    size = 3 * cells.leaf.shape[1]
+    return _padded(np.zeros((1, size), cells.leaf.dtype))[0, :size].reshape(3, -1)
 
 
 def _with_product(cells: Arranged, own: Array, others: Sequence[Array]) -> Arranged:

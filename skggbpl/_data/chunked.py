@@ -16,6 +16,7 @@ from skggbpl._data.base import CellWeights, Data, LocalData
 from skggbpl._data.cells import Cells
 from skggbpl._data.dense import DenseData
 from skggbpl._data.local import as_dense, float_type, with_missing
+from skggbpl._data.sparse import SparseData
 from skggbpl._data.weighing import Weighted
 from skggbpl._parallel.clock import Clock
 from skggbpl._parallel.hosts import DaskHost, Read
@@ -44,6 +45,7 @@ class ChunkedData(Data[Factor]):
         super().__init__(shape, float_type(X.dtype), sum(norms), sum(stored))
         self.n_observed, self._host = sum(observed), host
         if all(dense):
+            self.n_stored = math.prod(shape)
             host.reads = _reads(X, functools.partial(_read_checked, sample_shape=sample_shape))
         elif is_persisted:
             host.keep_chunks(_indexed)
@@ -67,8 +69,26 @@ class ChunkedData(Data[Factor]):
     def scatter(self, sample_factor: Array) -> Factor:
         return self._host.apply(np.copy, [_parts(sample_factor, self._ranges)])
 
+    @property
+    def can_subsample(self) -> bool:
+        return self.complete and not self.is_weighted
+
+    def subsample(self, rows: Array) -> LocalData:
+        own = [
+            rows[(each.start <= rows) & (rows < each.stop)] - each.start for each in self._ranges
+        ]
+        parts = gather(lambda chunk, rows: chunk.subsample(rows), self.shards, PerShard(own))
+        if all(isinstance(part, DenseData) for part in parts):
+            return DenseData.stacked(parts)
+        return SparseData.of(Cells.stacked([part.listed_cells for part in parts]), self.dtype)
+
     def _mttkrp(self, others: Factors, mode: int) -> Factor:
         return self._on_chunks(total if mode else apply, "mttkrp", others, mode)
+
+    def read_ahead(self, codes: Factor) -> None:
+        """A step on the codes has yet to run, so this shares its read."""
+        if len(self.shape) == 2 and self.is_even:
+            self.mttkrp([codes], 1)
 
     def filled_mttkrp(self, factors: Factors, mode: int) -> Factor:
         if self.complete:
@@ -138,6 +158,8 @@ class ChunkedData(Data[Factor]):
         return self._on_chunks(total, "exact_squared_error", factors)
 
     def sample_targets(self, features: Sequence[Array]) -> Factor:
+        if self.dtype == np.float64:
+            return self.mttkrp(features, 0)
         return self._on_chunks(apply, "sample_targets", features)
 
     def _on_chunks(self, run: Callable[..., Any], method: str, factors: Factors, *args: Any) -> Any:

@@ -12,9 +12,10 @@ from skggbpl._data import nonzeros
 from skggbpl._data.algebra import as_matrix_factors, khatri_rao
 from skggbpl._data.base import Excerpt, LocalData, in_float64, same
 from skggbpl._data.cells import Cells
+from skggbpl._data.totals import checked_totals
 from skggbpl._kernels import CACHE_LINE, aligned_empty
 from skggbpl._kernels import dense as kernels
-from skggbpl._parallel.threads import split
+from skggbpl._parallel.threads import in_slices, split
 from skggbpl._typing import Array
 
 T = TypeVar("T")
@@ -42,7 +43,7 @@ class DenseData(LocalData):
 
     def __init__(self, array: Array, squared_norm: float = math.nan, n_nonzero: int = 0) -> None:
         super().__init__(array.shape, array.dtype, squared_norm, n_nonzero)
-        self._array = array
+        self._array, self.n_stored = array, array.size
         self._run = range(0)
         self._contracted: Sequence[Array] = []
         self._buffer = np.empty(0, array.dtype)
@@ -138,6 +139,16 @@ class DenseData(LocalData):
         rows, kept = np.flatnonzero(is_kept), self._array[is_kept]
         first, *rest = coords = np.nonzero(kept)
         return Excerpt(Cells.at(self.shape, [rows[first], *rest], kept[coords]))
+
+    def subsample(self, rows: Array) -> "DenseData":
+        array = np.empty((len(rows), *self.shape[1:]), self.dtype)
+        in_slices(lambda s: self._array.take(rows[s], 0, array[s], mode="clip"), array)
+        return DenseData(array, *checked_totals(array, None))
+
+    @classmethod
+    def stacked(cls, parts: Sequence["DenseData"]) -> "DenseData":
+        array = np.concatenate([part._array for part in parts])
+        return cls(array, *checked_totals(array, None))
 
     def largest(self) -> float:
         return float(self._array.max())

@@ -31,6 +31,7 @@ class IncompleteData(LocalData):
         self._zeroed, self._cells, self._lists_missing = zeroed, cells, lists_missing
         self._listed: tuple[int, Sequence[Array], Array] = 0, [], np.empty(0)
         self.n_observed = self.n_observed - cells.count if lists_missing else cells.count
+        self.n_stored = zeroed.n_stored + cells.count
         if (weights := cells.weights) is not None:
             self.cell_weights = CellWeights(weights.sum(), weights.min(), weights.max())
 
@@ -79,6 +80,10 @@ class IncompleteData(LocalData):
     def excerpt(self, is_kept: Array) -> Excerpt:
         marked = self._cells.of_samples(is_kept)
         return Excerpt(self._zeroed.excerpt(is_kept).listed, marked, self._lists_missing)
+
+    def subsample(self, rows: Array) -> LocalData:
+        cells = self._cells.subsample(rows)
+        return IncompleteData(self._zeroed.subsample(rows), cells, self._lists_missing)
 
     def largest(self) -> float:
         return self._zeroed.largest()

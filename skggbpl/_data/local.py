@@ -12,11 +12,9 @@ from skggbpl._data.cells import Cells
 from skggbpl._data.dense import DenseData
 from skggbpl._data.incomplete import IncompleteData
 from skggbpl._data.sparse import SparseData
+from skggbpl._data.totals import checked_totals
 from skggbpl._parallel import machine
-from skggbpl._parallel.threads import split
 from skggbpl._typing import Array
-
-_BATCH = 2**16
 
 
 def float_type(dtype: Any) -> np.dtype:
@@ -188,28 +186,3 @@ def _sparse_data(X: sparse.coo_array, if_negative: str | None) -> LocalData:
         return zeroed
     cells = Cells.at(X.shape, [index[missing] for index in X.coords])
     return IncompleteData(zeroed, cells, lists_missing=True)
-
-
-def checked_totals(values: Array, if_negative: str | None) -> tuple[float, int]:
-    """The squared norm and the nonzeros. Where the first is NaN, check again without."""
-    flat = values.reshape(-1)
-
-    def of_slice(s: slice) -> tuple[float, int]:
-        squared_norm, n_nonzero = 0.0, 0
-        for i in range(s.start, s.stop, _BATCH):
-            batch = flat[i : min(i + _BATCH, s.stop)]
-            low, high = batch.min(), batch.max()
-            if np.isinf(low) or np.isinf(high):
-                raise ValueError(
-                    "X contains infinity. Replace it with a finite value, or with NaN "
-                    "to leave that cell out."
-                )
-            if low < 0 and if_negative:
-                raise ValueError(f"Negative values in data: X holds {low:.3g}. {if_negative}")
-            wide = batch.astype(float, copy=False)
-            squared_norm += float(np.vdot(wide, wide))
-            n_nonzero += int(np.count_nonzero(batch != 0))
-        return squared_norm, n_nonzero
-
-    norms, counts = zip(*split(of_slice, len(flat), 4 * len(flat), even=True), strict=True)
-    return sum(norms), sum(counts)

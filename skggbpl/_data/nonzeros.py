@@ -18,7 +18,7 @@ def count(factor: Array) -> tuple[Array, Array]:
         kernels.count_nonzeros(factor[rows], by_row[rows], by_column)
         return by_column
 
-    first, *rest = split(of_rows, len(factor), 4 * factor.size, even=True)
+    first, *rest = split(of_rows, len(factor), 10 * factor.size, even=True)
     return by_row, sum(rest, first)
 
 
@@ -46,5 +46,11 @@ def by_column(factor: Array) -> Columns:
     starts = np.zeros(len(sizes) + 1, np.int64)
     np.add.accumulate(sizes + 1, out=starts[1:])
     rows, values = np.empty(starts[-1], np.uint32), np.zeros(starts[-1], factor.dtype)
-    kernels.list_by_column(factor, row_sizes, starts.astype(np.uint64), rows, values)
+
+    def of_columns(s: slice) -> None:
+        kernels.list_by_column(
+            factor, row_sizes, s.start, starts[s].astype(np.uint64), rows, values
+        )
+
+    split(of_columns, len(sizes), 20 * factor.size, even=True)
     return Columns(values, starts, rows)

@@ -6,6 +6,7 @@ import numpy as np
 
 from skggbpl._data.base import LocalData
 from skggbpl._data.cells import Cells
+from skggbpl._data.totals import checked_totals
 from skggbpl._typing import Array
 
 
@@ -14,12 +15,23 @@ class SparseData(LocalData):
         super().__init__(cells.shape, dtype, squared_norm, cells.count)
         self._cells = cells
 
+    @classmethod
+    def of(cls, cells: Cells, dtype: np.dtype) -> "SparseData":
+        """From values that are known to be sound."""
+        squared_norm, n_nonzero = checked_totals(cells.values, None, cells.weights)
+        data = cls(cells, dtype, squared_norm)
+        data.n_nonzero = n_nonzero
+        return data
+
     def _mttkrp(self, others: Sequence[Array], mode: int) -> Array:
         return self._cells.mttkrp(others, mode)
 
     @property
     def listed_cells(self) -> Cells:
         return self._cells
+
+    def subsample(self, rows: Array) -> "SparseData":
+        return SparseData.of(self._cells.subsample(rows), self.dtype)
 
     def largest(self) -> float:
         return float(np.max(self._cells.values, initial=0))

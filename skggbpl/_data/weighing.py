@@ -16,13 +16,13 @@ from skggbpl._data.local import (
     as_coo,
     as_dense,
     check_room_for_cells,
-    checked_totals,
     float_type,
     is_sparse,
     local_data,
     refuse_zeros,
 )
 from skggbpl._data.sparse import SparseData
+from skggbpl._data.totals import checked_totals
 from skggbpl._data.weighted import ModeWeightedData
 from skggbpl._typing import Array
 
@@ -164,7 +164,5 @@ def _listed(observed: Cells, if_negative: str | None, zeros: str) -> LocalData:
     if zeros == "refused":
         refuse_zeros(observed.count - n_nonzero)
     cells = observed if zeros == "listed" or n_nonzero == len(x) else observed.only(x != 0)
-    squared_norm = float(observed.weighed(np.square(x, dtype=float)).sum())
-    zeroed = SparseData(cells, float_type(x.dtype), squared_norm)
-    zeroed.n_nonzero = n_nonzero
+    zeroed = SparseData.of(cells, float_type(x.dtype))
     return IncompleteData(zeroed, observed.holding(None), lists_missing=False)

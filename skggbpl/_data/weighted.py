@@ -22,6 +22,7 @@ class ModeWeightedData(LocalData):
         squared_norm = plain.squared_norm_under(columns)
         super().__init__(plain.shape, plain.dtype, squared_norm, plain.n_nonzero)
         self._plain, self.mode_weights, self.n_observed = plain, columns, plain.n_observed
+        self.n_stored = plain.n_stored
 
     def _mttkrp(self, others: Sequence[Array], mode: int) -> Array:
         return self._plain.mttkrp(self.all_weighed(others, mode, 1), mode)
@@ -71,6 +72,10 @@ class ModeWeightedData(LocalData):
 
     def excerpt(self, is_kept: Array) -> Excerpt:
         return self._plain.excerpt(is_kept)
+
+    def subsample(self, rows: Array) -> LocalData:
+        columns = {m: each if m else each[rows] for m, each in self.mode_weights.items()}
+        return ModeWeightedData(self._plain.subsample(rows), columns)
 
     def largest(self) -> float:
         return self._plain.largest()

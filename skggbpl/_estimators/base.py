@@ -4,7 +4,7 @@ import copy
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any, Self, TypeAlias, TypeVar
 
@@ -20,10 +20,10 @@ from skggbpl._estimators.diagnosis import (
     warn_if_degenerate,
     warn_if_stream_is_degenerate,
 )
-from skggbpl._estimators.formats import FORMAT_VERSION, migrated
+from skggbpl._estimators.formats import FORMAT_VERSION, migrated, packed, unpacked
 from skggbpl._estimators.model import FittedModel, shape_of, work_of
 from skggbpl._estimators.parameters import check_parameters, check_rank
-from skggbpl._estimators.progress import with_progress_bar
+from skggbpl._estimators.progress import shown_on
 from skggbpl._estimators.robust import fit_robustly
 from skggbpl._factorisation.encoder import Encoding, encode
 from skggbpl._factorisation.fit import Fit, Model, factorise
@@ -37,6 +37,7 @@ from skggbpl._input.labels import order_of
 from skggbpl._input.reading import Input
 from skggbpl._parallel.clock import running_clock
 from skggbpl._parallel.threads import team
+from skggbpl._progress import report, showing
 from skggbpl._solver.iteration import State, States
 from skggbpl._solver.metrics import Metric
 from skggbpl._typing import Array
@@ -115,8 +116,11 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
         refuse_foreign(self, params, ValueError)
         return super().set_params(**params)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return packed(super().__getstate__())
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(migrated(state))
+        super().__setstate__(migrated(unpacked(state)))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -158,8 +162,7 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
             rng, tasks = self._generator(), FitTasks(self, data.array if X is data else X, y)
 
             def watch(search: Search, states: States, close: Callable[[State], Model]) -> States:
-                if self.verbose:
-                    states = with_progress_bar(search, states, type(self).__name__, self.max_iter)
+                states = shown_on(progress, search, states) if progress else states
                 return tasks.one_start(states, lambda state: self._attributes(close(state)))
 
             def fit_to(loss: Loss) -> Fit:
@@ -167,6 +170,8 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
                 return factorise(loss, settings, given, draws, clock, watch)
 
             with team(work_of(shape, rank)), self._all_or_nothing(), ExitStack() as stack:
+                bar = showing(type(self).__name__, self.max_iter) if self.verbose else nullcontext()
+                progress = stack.enter_context(bar)
                 self._pearson_sums, self._spike_bar = None, math.inf
                 if settings.dispersion == "per-feature":
                     self._pearson_sums = self._reader(settings.family, shape[1:]).pearson_sums(data)
@@ -189,6 +194,7 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
                         )
                     else:
                         settings.stopping.warn_if_unmet(fit.run.stop_reason, ConvergenceWarning)
+                        report("checking the fit")
                         warn_if_degenerate(fit, given is not None)
         is_encoded = not data.is_lazy and (hidden is None or not hidden.size)
         return model.factors[0] if is_encoded else self._encode(data, model.features)
@@ -200,7 +206,7 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
             self._fit(X, y, weights, start, *fixed, is_batch=True)
             return
         features, summary, encoding = self._features, self._summary, self._encoding
-        batches.check_in_memory(data := self._check_samples(X, weights, features))
+        batches.check_in_memory(data := self._check_samples(X, weights, shape_of(features)))
         if data.dtype != features[0].dtype:
             data = replace(data, array=data.array.astype(features[0].dtype))
         if start is not None or any(each is not None for each in fixed):

@@ -58,7 +58,8 @@ _PARAMETERS = """\
     init : str or None, default="auto"
         The start. "auto" is "nndsvd" for a matrix; and random for a tensor, a restart or
         another loss. A warm-up closes the budgets in. At a low rank, a matrix then races a
-        start from its purest samples. Neither is counted in `max_iter`.
+        start from its purest samples. From 20,000 samples on, a subsample may be
+        fitted first. None of this is counted in `max_iter`.
         None is "auto". "uniform" is the paper's, scaled to X if `alpha` is 0. "random",
         "nndsvd", "nndsvda" and "nndsvdar" follow scikit-learn's, with no warm-up.
         "custom" insists on a start that is passed to `fit`. Each is cut to the budgets.
@@ -68,8 +69,9 @@ _PARAMETERS = """\
         The most iterations from one start.
     tol : float, default=1e-4
         Stop when the objective's relative decrease in an iteration, averaged over the
-        last six (ten for metrics other than "coordinate"), is at most `tol` and is not
-        growing. 0 turns this off. Nonzeros are moved while that gains ``10 * tol``.
+        last six (two after a subsample; ten for metrics other than "coordinate"), is at
+        most `tol` and is not growing. 0 turns this off. Nonzeros are moved while that
+        gains ``10 * tol``.
     t_max : float or None, default=None
         The most wall seconds for all starts and iterations, not counting compilation,
         the start-up of Dask's workers, or the closing encoding. The iteration under way is
@@ -88,7 +90,8 @@ _PARAMETERS = """\
     random_state : int, RandomState or None, default=None
         Seeds the starts. The same seed and number of threads give the same fit.
     verbose : int, default=0
-        Above 0, show a progress bar with the error and each factor's density."""
+        Above 0, show a progress bar with the error and each factor's density. It also
+        follows the compiling, the start and the closing encoding."""
 
 _ATTRIBUTES = """\
     component_shares_ : ndarray of shape (n_components,)

@@ -9,6 +9,9 @@ from skggbpl._factorisation.constraints.prices import in_order
 
 State: TypeAlias = dict[str, Any]
 
+# A factor with fewer entries is stored as it is.
+_LARGE = 2**12
+
 
 def _from_1(state: State) -> None:
     tariff = state.pop("_tariff")
@@ -75,6 +78,10 @@ def _from_8(state: State) -> None:
         state["_stream"] = stream | added
 
 
+def _from_9(state: State) -> None:
+    state["_encoding"] = state["_encoding"] | {"shortcut": (0.0, 0.0, np.inf)}
+
+
 # Each takes a fitted model's state to the next format.
 _MIGRATIONS: list[Callable[[State], None]] = [
     _from_1,
@@ -85,6 +92,7 @@ _MIGRATIONS: list[Callable[[State], None]] = [
     _from_6,
     _from_7,
     _from_8,
+    _from_9,
 ]
 # The parameters that came after format 1, with their defaults.
 _ADDED: State = {
@@ -109,3 +117,38 @@ def migrated(state: State) -> State:
             migrate(state)
         state["_format_version"] = max(version, FORMAT_VERSION)
     return state
+
+
+def packed(state: State) -> State:
+    """With each large factor that is mostly zeros as its nonzeros, and a bit an entry."""
+    return _with_factors(_packed, state)
+
+
+def unpacked(state: State) -> State:
+    return _with_factors(_unpacked, state)
+
+
+def _with_factors(function: Callable[[Any], Any], state: State) -> State:
+    state = dict(state)
+    if "components_" in state:
+        state["components_"] = function(state["components_"])
+    if type(state.get("factors_")) is list:
+        state["factors_"] = [*map(function, state["factors_"])]
+    return state
+
+
+def _packed(factor: Any) -> Any:
+    if type(factor) is not np.ndarray or factor.dtype.kind != "f" or factor.size < _LARGE:
+        return factor
+    if 2 * np.count_nonzero(is_nonzero := factor != 0) > factor.size:
+        return factor
+    return {"shape": factor.shape, "bits": np.packbits(is_nonzero), "values": factor[is_nonzero]}
+
+
+def _unpacked(stored: Any) -> Any:
+    if type(stored) is not dict:
+        return stored
+    factor = np.zeros(stored["shape"], stored["values"].dtype)
+    is_nonzero = np.unpackbits(stored["bits"], count=factor.size).view(bool)
+    factor.reshape(-1)[is_nonzero] = stored["values"]
+    return factor

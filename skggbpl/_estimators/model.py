@@ -22,13 +22,14 @@ from skggbpl._estimators.diagnosis import (
     DegenerateFitWarning,
 )
 from skggbpl._estimators.fitted import Fitted
+from skggbpl._estimators.narrowing import can_narrow, narrowed
 from skggbpl._estimators.parameters import zeros_are_missing
 from skggbpl._estimators.ranking import relevance, top_entries
 from skggbpl._factorisation.encoder import Encoding, encode
 from skggbpl._factorisation.noise.dispersion import variance_ratios
 from skggbpl._factorisation.stream.state import Stream, Summary
 from skggbpl._input.containers import as_array, is_dask, map_samples
-from skggbpl._input.factors import as_matrix, check_stored
+from skggbpl._input.factors import as_matrix, check_shapes, checked_copies
 from skggbpl._input.labels import Labels
 from skggbpl._input.reading import Input, Reader
 from skggbpl._kernels.families import Family, family_of
@@ -60,7 +61,8 @@ class FittedModel(
     def _features(self) -> list[Array]:
         """Checked copies of those factors."""
         check_is_fitted(self, "n_components_")
-        return check_stored(self._stored_features(), self._input_shape, self._encoding)
+        check_shapes(stored := self._stored_features(), self._input_shape, self._encoding)
+        return checked_copies(stored, self._encoding)
 
     @naming_counterparts
     def transform(self, X: Any, *, weights: Any = None) -> Any:
@@ -80,8 +82,7 @@ class FittedModel(
             is met exactly by the training data. New data like it comes near it on average,
             or above it where the training samples were few.
         """
-        features = self._features
-        return self._encode(self._check_samples(X, weights, features), features)
+        return self._encode(*self._samples_and_features(X, weights))
 
     @naming_counterparts
     def proportions(self, X: Any, *, weights: Any = None) -> Any:
@@ -102,8 +103,7 @@ class FittedModel(
         array of shape (n_samples, n_components)
             Each row sums to 1, or is 0 if its code is. Lazy for a Dask array.
         """
-        features = self._features
-        data = self._check_samples(X, weights, features)
+        data, features = self._samples_and_features(X, weights)
         return self._by_sample(self._fitted(features, learns=False).proportions, data)
 
     def inverse_transform(self, X: Any) -> Any:
@@ -168,7 +168,7 @@ class FittedModel(
             At most 1.
         """
         features = in_float64(self._features)
-        values = self._check_samples(X, weights, features).values
+        values = self._check_samples(X, weights, shape_of(features)).values
         with team(), self._fitted(features, learns=False).loss(values) as loss:
             value = loss.value([encode(loss, features, self._encoding), *features], exactly=True)
             return 1 - value / (loss.null_value or 1 / 2)
@@ -235,8 +235,23 @@ class FittedModel(
             )
         return codes
 
-    def _check_samples(self, X: Any, weights: Any, features: list[Array]) -> Input:
-        data, shape = Input.of(X, weights, self._labels), shape_of(features)
+    def _samples_and_features(self, X: Any, weights: Any) -> tuple[Input, list[Array]]:
+        """Checked, and with what codes depend on: for a few sparse samples, only some features."""
+        check_is_fitted(self, "n_components_")
+        first, *others = self._stored_features()
+        family = family_of(self._encoding["beta"], self._encoding["dispersion"])
+        is_plain = not others and weights is None and self._pearson_sums is None
+        if not (is_plain and can_narrow(X, first.T, family)):
+            features = self._features
+            return self._check_samples(X, weights, shape_of(features)), features
+        check_shapes([first], self._input_shape, self._encoding)
+        array = self._check_samples(X, None, first.shape[:1]).array
+        with team(first.size):
+            array, factor = narrowed(array, first.T, family)
+        return Input(array), checked_copies([factor], self._encoding)
+
+    def _check_samples(self, X: Any, weights: Any, shape: tuple[int, ...]) -> Input:
+        data = Input.of(X, weights, self._labels)
         validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
         array = data.array
         if array.shape[1:] not in (shape, (self.n_features_in_,)):

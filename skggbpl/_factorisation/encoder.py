@@ -1,10 +1,10 @@
 """Codes for samples, each found on its own. `constraints.prices` defines the terms.
 
-A sample starts from its best code with no budget. In each round it widens its
-support, by a few entries or by a search, and sheds the entries whose worth is below the
-round's cutoff. `fit` sets that cutoff to about the lowest at which the training samples
-meet the budget together, and keeps the rounds that lowered their objective. From then
-on a code depends on no other sample.
+A sample starts from its best code with no budget, or from an outline of that. In each round it
+widens its support, by a few entries or by a search, and sheds the entries whose worth is below the
+round's cutoff. `fit` sets that cutoff to about the lowest at which the training samples meet the
+budget together, and keeps the rounds that lowered their objective. From then on a code depends on
+no other sample.
 
 A cutoff is an amount of the objective, so it would empty small samples. Two rules
 prevent that: where the budget has room, a sample keeps its best entry at any price; and
@@ -12,19 +12,24 @@ below a certain size, the price falls with the sample's size.
 """
 
 import math
+import operator
 from collections.abc import Sequence
-from typing import TypedDict
+from typing import TypeAlias, TypedDict
 
 import numpy as np
 
 from skggbpl._factorisation.constraints import prices as pricing
+from skggbpl._factorisation.constraints.base import Constraint, Guess
 from skggbpl._factorisation.constraints.counts import RowCount, SharedCount
 from skggbpl._factorisation.constraints.prices import Round
 from skggbpl._factorisation.losses.base import NEWCOMERS, Loss, RowProblems, in_full
 from skggbpl._factorisation.problem import CPProblem
-from skggbpl._parallel.shards import apply
+from skggbpl._parallel.shards import apply, local
+from skggbpl._parallel.slices import in_place
+from skggbpl._parallel.threads import in_batches
+from skggbpl._progress import report
 from skggbpl._solver.iteration import State
-from skggbpl._typing import Array, Factor
+from skggbpl._typing import Array, Factor, Factors
 
 # At most this many plain rounds, and this many that search; more where prices must settle.
 _ROUNDS, _SETTLING_ROUNDS = (4, 2), (12, 24)
@@ -33,6 +38,13 @@ _ROUNDS, _SETTLING_ROUNDS = (4, 2), (12, 24)
 CLOSE_ENOUGH = 1e-3
 # How far a sample's worths are nudged, so that different samples do not tie.
 _NUDGE = 1e-3
+# Given a guess at the cutoff, an entry must gain the first multiple of it to be in a sample's first
+# code, and a worth above the second may be approximate.
+_FLOOR, _CEILING = 0.2, 2.0
+
+# The floor, its share of the median sample's size, and the ceiling.
+Shortcut: TypeAlias = tuple[float, float, float]
+EXACT: Shortcut = (0.0, 0.0, math.inf)
 
 
 class Encoding(TypedDict):
@@ -49,6 +61,7 @@ class Encoding(TypedDict):
     centre: Array | None  # what the ridge pulls a code towards, unless that is 0
     max_per_sample: int
     prices: Array | None  # that the codes have of their own, with no budget
+    shortcut: Shortcut
     rounds: list[Round]
     least_size: float
     typical_size: float
@@ -66,11 +79,32 @@ def unbudgeted(problem: CPProblem, centre: Array | None) -> Encoding:
         centre=centre,
         max_per_sample=problem.constraints[0].per_row,
         prices=samples.prices if samples.is_priced else None,
+        shortcut=EXACT,
         rounds=[],
         least_size=0.0,
         typical_size=0.0,
         positions=np.arange(problem.rank),
     )
+
+
+def guess(problem: CPProblem, blocks: Factors) -> Guess | None:
+    """For more samples like these, if they share a budget that binds."""
+    budget, codes = problem.constraints[0], blocks[0]
+    if not isinstance(budget, SharedCount) or budget.is_free:
+        return None
+    rows = problem.loss.sample_rows(
+        [*map(local, blocks[1:])], problem.alphas[0], problem.background
+    )
+    options = in_full(NEWCOMERS, np.zeros(problem.rank))._replace(ceiling=shortcut_for(budget)[2])
+    cutoffs = np.broadcast_to(budget.cutoffs(rows.appraise(codes, options)), problem.rank).copy()
+    return Guess(cutoffs, pricing.median(rows.sizes(codes))) if cutoffs.any() else None
+
+
+def shortcut_for(budget: Constraint) -> Shortcut:
+    if not budget.guess or budget.has_many_prices:
+        return EXACT
+    cutoff = float(budget.guess.cutoffs.max())
+    return _FLOOR * cutoff, _FLOOR * cutoff / budget.guess.size, _CEILING * cutoff
 
 
 def in_order(encoding: Encoding, order: Array) -> Encoding:
@@ -90,7 +124,11 @@ def in_order(encoding: Encoding, order: Array) -> Encoding:
 
 
 def reordered(factor: Array, order: Array) -> Array:
-    return factor if (order[1:] > order[:-1]).all() else factor.take(order, axis=1)
+    if (order[1:] > order[:-1]).all():
+        return factor
+    out = np.empty((len(factor), len(order)), factor.dtype)
+    in_batches(lambda s: factor[s].take(order, 1, out[s], mode="clip"), len(out), out.size)
+    return out
 
 
 def encode(loss: Loss, features: Sequence[Array], encoding: Encoding) -> Factor:
@@ -98,7 +136,7 @@ def encode(loss: Loss, features: Sequence[Array], encoding: Encoding) -> Factor:
     encoding = in_order(encoding, order)
     samples = Samples(loss, [reordered(factor, order) for factor in features], encoding)
     prices = encoding["prices"]
-    codes = samples.rows.minimise() if prices is None else at_prices(samples.rows, prices)
+    codes = samples.first_codes() if prices is None else at_prices(samples.rows, prices)
     if encoding["rounds"]:
         samples.set_discounts(samples.rows.sizes(codes))
     for each in encoding["rounds"]:
@@ -130,10 +168,12 @@ def free_codes(loss: Loss, features: Sequence[Array], encoding: Encoding) -> Fac
     return apply(np.asarray, Samples(loss, features, encoding).rows.minimise(), loss.data.dtype)
 
 
-def sketch(problem: CPProblem, features: Sequence[Array]) -> Factor:
+def sketch(problem: CPProblem, features: Sequence[Array], roughly: bool = False) -> Factor:
     """Codes within the budget, by one cut: enough for the solver to start from."""
     rows = problem.loss.sample_rows(features, problem.alphas[0], problem.background)
-    if not problem.constraints[0].holds(codes := rows.minimise()):
+    floor, share, _ = shortcut_for(problem.constraints[0])
+    codes = rows.outline(floor, share) if roughly else rows.minimise()
+    if not problem.constraints[0].holds(codes):
         codes = rows.solve(rows.prune(codes, problem.constraints[0]))
     return apply(np.asarray, codes, problem.data.dtype)
 
@@ -145,12 +185,17 @@ def calibrate(
 
     They come close to the solver's `end`; and within `leeway` of it, if that is closer.
     """
+    report("encoding")
     encoding = unbudgeted(problem, problem.centre(end.blocks[0], 0))
     constraint = problem.constraints[0]
     if constraint.is_priced:
         return encode(problem.loss, features, encoding), encoding
     samples = Samples(problem.loss, features, encoding)
-    codes = samples.rows.minimise()
+    encoding["shortcut"] = shortcut_for(constraint)
+    codes = samples.first_codes()
+    if encoding["shortcut"] != EXACT and constraint.holds(codes):
+        encoding["shortcut"] = EXACT  # the guess was too high
+        codes = samples.first_codes()
     if not isinstance(constraint, SharedCount) or constraint.holds(codes):
         return samples.finish(codes), encoding
 
@@ -160,7 +205,8 @@ def calibrate(
     prices, record = np.zeros(problem.rank), math.inf
     stride, last_sign = np.array(0.1), np.array(0)
     plain, searching = _SETTLING_ROUNDS if constraint.has_many_prices else _ROUNDS
-    for search in [False] * plain + [True] * searching:
+    for count, search in enumerate([False] * plain + [True] * searching, 1):
+        report(f"encoding, round {count}")
         worth, wanted = samples.appraise(codes, search, prices)
         if record == math.inf:
             sizes = samples.rows.sizes(codes)
@@ -171,10 +217,12 @@ def calibrate(
         worth = samples.discounted(worth)
         worth, round_ = pricing.next_round(worth, constraint, search, prices)
         value = samples.rows.value(trial := samples.shed(worth, round_))
+        # With samples enough for a shortcut, a round takes longer than so small a gain is worth.
+        is_spent = encoding["shortcut"] != EXACT and record - value < margin
         if value + pricing.ROUNDING * abs(value) < record:
             codes, record = trial, value
             encoding["rounds"].append(round_)
-        if record <= goal:
+        if record <= goal or is_spent:
             break
         if search:
             # Raise the price of what is wanted too often. Strides grow until they overshoot.
@@ -196,13 +244,19 @@ class Samples:
             self.rows = self.rows.pulled(encoding["alpha"] * encoding["centre"])
         self._discounts: Factor | float = 1.0
 
+    def first_codes(self) -> Factor:
+        floor, share, _ = self._encoding["shortcut"]
+        return self.rows.outline(floor, share) if floor else self.rows.minimise()
+
     def set_discounts(self, sizes: Factor) -> None:
         bounds = self._encoding["least_size"], self._encoding["typical_size"]
         self._discounts = apply(pricing.discounts, sizes, *bounds)
 
     def discounted(self, worth: Factor) -> Factor:
         """The highest full price at which each entry stays."""
-        return apply(lambda w, share: np.divide(w, share, out=w), worth, self._discounts)
+        if isinstance(self._discounts, float):
+            return worth
+        return in_place(operator.itruediv, worth, self._discounts, n_sliced=2)
 
     def appraise(self, codes: Factor, search: bool, prices: Array) -> tuple[Factor, Factor]:
         """What each entry is worth, and the codes that the samples want."""
@@ -211,11 +265,12 @@ class Samples:
             own = apply(np.multiply, self._discounts, charged)
             codes = self.rows.search(codes, own, len(prices))
         # One entry more lets the cut use up what a search left of the budget.
-        worth = self.rows.appraise(codes, in_full(1 if search else NEWCOMERS, prices))
-        return apply(_nudged, worth, self.rows.target), codes
+        options = in_full(1 if search else NEWCOMERS, prices)
+        worth = self.rows.appraise(codes, options._replace(ceiling=self._encoding["shortcut"][2]))
+        return in_place(_nudged, worth, self.rows.target, n_sliced=2), codes
 
     def shed(self, worth: Factor, round_: Round) -> Factor:
-        return self.rows.solve(apply(pricing.kept_in, round_, worth))
+        return self.rows.solve(in_place(pricing.kept_in, worth, round_))
 
     def finish(self, codes: Factor) -> Factor:
         """Search anew for the samples that are over their own limit."""

@@ -12,7 +12,7 @@ from skggbpl._factorisation.constraints.base import Constraint
 from skggbpl._factorisation.losses.base import Loss
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.rank.verdict import Verdict, infer_rank
-from skggbpl._factorisation.search import deletion, initial, pricing, warmup
+from skggbpl._factorisation.search import deletion, initial, pricing, subsample, warmup
 from skggbpl._factorisation.search.anchors import anchored
 from skggbpl._factorisation.search.base import Search
 from skggbpl._factorisation.search.plan import stages
@@ -80,6 +80,7 @@ def factorise(
     if verdict:
         rank = deletion.first_rank(verdict.at_the_edge) if settings.deletes else verdict.rank
         settings = replace(settings.at_rank(rank), stopping=settings.stopping)
+    settings = subsample.where_it_pays(settings, loss.data) if given is None else settings
     search = Search(settings.problem(loss), settings, rng, clock)
     finish = functools.partial(_close, search, sort=given is None)
     nothing_to_draw = given and all(factor is not None for factor in given[1:])
@@ -87,7 +88,8 @@ def factorise(
     found: list[list[Array]] = []
     for attempt in range(1 if nothing_to_draw else settings.n_init):
         search.problem = pricing.unpriced(search.problem)
-        states = watch(search, search.states(stages(search.settings, given, attempt > 0)), finish)
+        plan = stages(search.settings, given, attempt > 0)
+        states = watch(search, search.states(plan), finish)
         measures = {"relative_error": search.error}
         run = drive(states, settings.stopping, clock, measures, search.problem.resolution)
         with clock.paused():

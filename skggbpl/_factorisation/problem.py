@@ -123,6 +123,12 @@ class FactorBlock:
         rows, pull = self._problem.loss.rows(*self._at(point)), self._pull(point)
         return rows if pull is None else rows.pulled(pull)
 
+    def read_ahead(self, new: Factor) -> None:
+        """For the next block's step, if this one ends at `new`."""
+        problem = self._problem
+        if self.index == 0 and problem.free_modes[1:] and problem.loss.family.is_quadratic:
+            problem.data.read_ahead(new)
+
     def quadratic(self, point: Factor) -> QuadraticRows:
         """For the paper's metrics and the public ones, which need one Hessian for all rows."""
         assert isinstance(self._problem.loss, Frobenius)

@@ -34,6 +34,7 @@ class Settings:
     has_default_budget: bool  # for the samples
     infers_rank: bool
     at_rank: Callable[[int], "Settings"]
+    from_subsample: bool = False  # the start
 
     def problem(self, loss: Loss) -> CPProblem:
         return CPProblem(loss, self.constraints, self.alphas, self.shrinks_to_mean)

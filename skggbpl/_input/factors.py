@@ -30,10 +30,8 @@ def as_matrix(value: Any) -> Array:
     return np.asarray(value.toarray() if hasattr(value, "toarray") else value)
 
 
-def check_stored(
-    stored: Sequence[Array], shape: tuple[int, ...], encoding: Encoding
-) -> list[Array]:
-    """Copies of a model's factors of features, for samples that `fit` saw in this shape."""
+def check_shapes(stored: Sequence[Array], shape: tuple[int, ...], encoding: Encoding) -> None:
+    """Of a model's factors of features, for samples that `fit` saw in this shape."""
     rank, sizes = len(encoding["positions"]), tuple(len(np.atleast_1d(f)) for f in stored)
     if any(f.shape[1:] != (rank,) for f in stored) or shape not in (sizes, (math.prod(sizes),)):
         raise ValueError(
@@ -41,6 +39,9 @@ def check_stored(
             f"for samples of shape {shape}. To use other components, pass them to the fit of a "
             "model with n_components='auto', as H or factors, with fixed_components='all'."
         )
+
+
+def checked_copies(stored: Sequence[Array], encoding: Encoding) -> list[Array]:
     dtype = float_type(np.result_type(*stored))
     features = [np.array(factor, dtype, order="C") for factor in stored]
     least = -math.inf if family_of(encoding["beta"]).is_quadratic else 0

@@ -12,6 +12,7 @@ import numba
 import numpy as np
 
 from skggbpl._kernels.cache import KernelCache
+from skggbpl._kernels.pipeline import KernelCompiler, RoutineCompiler
 from skggbpl._typing import Array
 
 CACHE_LINE = 64
@@ -21,19 +22,20 @@ CACHE_LINE = 64
 signed: Any = np.int64
 unsigned: Any = np.uint64
 
-OPTIONS = {
+_OPTIONS = {
     "_nrt": False,
     "error_model": "numpy",
     # Enough to vectorise sums, while infinities and NaN keep their meaning.
     "fastmath": {"contract", "reassoc"},
     "no_cfunc_wrapper": True,
 }
+ROUTINE = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": RoutineCompiler}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile at the first call, and keep the result on disk where that is possible."""
     jit: Any = numba.njit
-    compiled = jit(nogil=True, **OPTIONS)(function)
+    compiled = jit(nogil=True, pipeline_class=KernelCompiler, **_OPTIONS)(function)
     compiled._cache = KernelCache(function)
     # By its name, a kernel that is sent to a worker finds that worker's cache.
     compiled.__reduce_ex__ = lambda protocol: function.__name__
@@ -43,7 +45,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def routine(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function that only kernels call."""
     jit: Any = numba.njit
-    return jit(no_cpython_wrapper=True, **OPTIONS)(function)
+    return jit(**ROUTINE)(function)
 
 
 def aligned_empty(n_rows: int, n_columns: int, dtype: Any = float) -> Array:
@@ -56,10 +58,3 @@ def aligned_empty(n_rows: int, n_columns: int, dtype: Any = float) -> Array:
     memory = np.empty(n_rows * width + CACHE_LINE, np.uint8)
     offset = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % CACHE_LINE
     return np.ndarray((n_rows, width // itemsize), dtype, memory, offset)
-
-
-def aligned_copy(matrix: Array, dtype: Any = None) -> Array:
-    """Widened with zeros."""
-    copy = aligned_empty(len(matrix), matrix.shape[1], dtype or matrix.dtype)
-    copy[:, : matrix.shape[1]], copy[:, matrix.shape[1] :] = matrix, 0
-    return copy

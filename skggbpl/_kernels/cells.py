@@ -159,18 +159,24 @@ def model_mttkrp(cells: Arranged, scratch: Array, own: Array, values: Array, out
                 out[i, k] += summed[k] * shared[k]
 
 
+@routine
+def row_model(cells: Arranged, i: int, own: Array, product: Array, out: Array) -> None:
+    """The model's value at the cells of row i, whose factor is `own`."""
+    rows, fibres, branches, leaves, _, _, stack, leaf = cells
+    for f in range(rows[i], rows[i + 1]):
+        _branch_product(branches, f, stack, product)
+        for k in range(len(product)):
+            product[k] = product[k] * own[k] if k < len(own) else 0
+        first = fibres[f] - fibres[rows[i]]
+        _dot_leaves(leaf, leaves[fibres[f] : fibres[f + 1]], product, out[first:])
+
+
 @kernel
 def model(cells: Arranged, scratch: Array, own: Array, out: Array) -> None:
-    """The model's value at each cell."""
-    rows, fibres, branches, leaves, _, _, stack, leaf = cells
-    product = scratch[0]
+    """The model's value at each cell of these rows."""
     for i in range(len(own)):
-        for f in range(rows[i], rows[i + 1]):
-            _branch_product(branches, f, stack, product)
-            for k in range(own.shape[1]):
-                product[k] *= own[i, k]
-            span = slice(fibres[f], fibres[f + 1])
-            _dot_leaves(leaf, leaves[span], product, out[span])
+        first = cells.fibres[cells.rows[i]] - cells.fibres[cells.rows[0]]
+        row_model(cells, i, own[i], scratch[0], out[first:])
 
 
 @kernel
@@ -179,3 +185,19 @@ def weights(fibres: Array, leaves: Array, by_fibre: Array, by_leaf: Array, out: 
     for f in range(len(by_fibre)):
         for p in range(unsigned(fibres[f]), unsigned(fibres[f + 1])):
             out[p] = by_fibre[f] * by_leaf[leaves[p]]
+
+
+@kernel
+def tally(index: Array, counts: Array) -> None:
+    for p in range(len(index)):
+        counts[index[p]] += 1
+
+
+@kernel
+def transpose(matrix: Matrix, first: int, places: Array, rows: Array, out: Array) -> None:
+    """Move each cell of the rows from `first` on to the next of its column's places."""
+    starts, columns, values = matrix
+    for i in range(first, len(starts) - 1):
+        for p in range(unsigned(starts[i]), unsigned(starts[i + 1])):
+            place = unsigned(places[columns[p]])
+            rows[place], out[place], places[columns[p]] = i, values[p], place + 1

@@ -7,24 +7,32 @@ import numpy as np
 
 from skggbpl._kernels import CACHE_LINE, aligned_empty, kernel, routine, unsigned
 from skggbpl._kernels.cells import Arranged
-from skggbpl._kernels.vectors import gather_columns, pointer, short_loops
+from skggbpl._kernels.vectors import (
+    LANES,
+    gather_columns,
+    padded_length,
+    pointer,
+    seldom_loops,
+    short_loops,
+)
 from skggbpl._typing import Array
 
 # A Gram matrix is summed over this many cells at a time, which stay in the cache.
 _STRIP = 256
 
 
-def memory(n_cells: int, leaf: Array) -> tuple[Array, Array]:
+def memory(n_cells: int, rank: int, leaf: Array) -> tuple[Array, Array]:
     """For the design of a row with this many cells, and for as many indices."""
     # Rows of an odd number of cache lines spread over all of the cache.
     line, width = CACHE_LINE // leaf.itemsize, leaf.shape[1]
     length = (-(-max(n_cells, width + 1) // line) | 1) * line
-    return aligned_empty(width, length, leaf.dtype), np.empty(length, np.uint32)
+    return aligned_empty(width, length, leaf.dtype)[:rank], np.empty(length, np.uint32)
 
 
 @routine
 def gather(cells: Arranged, i: int, design: Array, indices: Array) -> tuple[int, int]:
     """Of row i. Returns its first cell, and their number."""
+    seldom_loops()
     rows, fibres, branches, leaves, _, _, stack, leaf = cells
     first = fibres[rows[i]]
     count = fibres[rows[i + 1]] - first
@@ -43,13 +51,12 @@ def dot_rows(vector: Array, design: Array, first: int, rows: Array, last: int, o
 
     Four rows a pass; the last stands in past the end.
     """
-    short_loops()
     for s in range(0, last + 1, 4):
         t, u, v = min(s + 1, last), min(s + 2, last), min(s + 3, last)
         a, b = pointer(design[rows[s], first:]), pointer(design[rows[t], first:])
         c, d = pointer(design[rows[u], first:]), pointer(design[rows[v], first:])
-        va = vb = vc = vd = 0.0
-        for p in range(len(vector)):
+        va = vb = vc = vd = vector.dtype.type(0)
+        for p in range(padded_length(vector)):
             va += vector[p] * a[p]
             vb += vector[p] * b[p]
             vc += vector[p] * c[p]
@@ -77,9 +84,13 @@ def grams(
         origin, count = gather(cells, i, design, indices)
         for j in range(rank if len(cells.weights) else 0):
             _scale(design[j, :count], pointer(cells.weights[origin:]))
-        for first in range(0, max(count, 1), _STRIP):
+        padded = (count + LANES - 1) & -LANES
+        for j in range(rank):
+            for p in range(count, padded):
+                design[j, p] = 0
+        for first in range(0, max(padded, 1), _STRIP):
             for j in range(rank):
-                strip = design[j, first : min(first + _STRIP, count)]
+                strip = design[j, first : min(first + _STRIP, padded)]
                 dot_rows(strip, design, first, pointer(counting), j, pointer(dots))
                 for k in range(j + 1):
                     out[i, j, k] = out[i, k, j] = dots[k] + (out[i, j, k] if first else 0.0)

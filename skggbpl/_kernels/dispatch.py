@@ -5,12 +5,12 @@ from typing import Any
 
 from numba.extending import overload
 
-from skggbpl._kernels import OPTIONS
+from skggbpl._kernels import ROUTINE
 
 
 def _compiled_as(plain: Callable[..., Any], pick: Callable[..., Any], inline: bool) -> None:
     """In kernels, `plain` is the function that `pick` returns for numba's types."""
-    options: Any = {**OPTIONS, "no_cpython_wrapper": True, "forceinline": inline}
+    options: Any = {**ROUTINE, "forceinline": inline}
     overload(plain, options, strict=False)(pick)
 
 

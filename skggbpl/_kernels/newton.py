@@ -15,12 +15,12 @@ from skggbpl._kernels.design import dot_rows
 from skggbpl._kernels.rows import Problems, Row, push, rebuild, sweep, value
 from skggbpl._kernels.supports import Appraisal
 from skggbpl._kernels.tableau import MEMBERS, Tableau, over, settle
-from skggbpl._kernels.vectors import pointer, short_loops
+from skggbpl._kernels.vectors import padded_length, pointer, seldom_loops
 from skggbpl._typing import Array
 
 # A fit ends once no cell of the model changes by more than this share. Newton's method
 # then leaves about its square: enough to compare supports, or to be the minimiser.
-_ROUGH, _FINE = 0.1, 1e-5
+_OUTLINE, _ROUGH, _FINE = 2.0, 0.1, 1e-5
 _MOST_ROUNDS = 60
 # A row with fewer cells than entries has a singular Hessian; this share of the diagonal is
 # added. The step then runs along the null space until an entry reaches 0.
@@ -70,9 +70,8 @@ def _work(scratch: Scratch) -> Work:
 @routine
 def _weigh(out: Array, h: Array, pull: Array, curvature: Array) -> float:
     """out = h times the curvature. Returns the pull along h."""
-    short_loops()
     g = 0.0
-    for p in range(len(out)):
+    for p in range(padded_length(out)):
         out[p] = h[p] * curvature[p]
         g += h[p] * pull[p]
     return g
@@ -81,6 +80,7 @@ def _weigh(out: Array, h: Array, pull: Array, curvature: Array) -> float:
 @routine
 def _newton(row: Row, work: Work) -> float:
     """A step on the nonzero entries. Returns the largest relative change that it asked for."""
+    seldom_loops()
     rows.differentiate(row)
     size, spare, hessian, table = rows.list_members(row), row.change, work.hessian, work.tableau
     for s in range(size):
@@ -109,17 +109,19 @@ def _newton(row: Row, work: Work) -> float:
 @routine
 def _refit(row: Row, work: Work, tolerance: float) -> None:
     """Minimise over the allowed entries."""
+    seldom_loops()
     for j in range(row.rank):
         work.overlaps[j] = 1.0
     for _ in range(_MOST_ROUNDS):
         swept = sweep(row, 1.0)
-        if _newton(row, work) <= tolerance and (swept <= tolerance or tolerance == _ROUGH):
+        if _newton(row, work) <= tolerance and (swept <= tolerance or tolerance >= _ROUGH):
             break
 
 
 @routine
 def _begin(row: Row, work: Work, background: int, tolerance: float) -> None:
     """The same from no start: the allowed entries begin with equal shares of the sum of x."""
+    seldom_loops()
     size = 0
     for j in range(row.rank):
         row.allowed[j] = (row.allowed[j] > 0 or j < background) and row.sums[j] < np.inf
@@ -135,6 +137,7 @@ def _begin(row: Row, work: Work, background: int, tolerance: float) -> None:
 
 @routine
 def _store(row: Row, out: Array) -> None:
+    seldom_loops()
     for j in range(row.rank):
         out[j] = row.point[j]
 
@@ -142,6 +145,7 @@ def _store(row: Row, out: Array) -> None:
 @routine
 def _restore(row: Row, point: Array, background: int) -> None:
     """Go to the point, and allow only its support."""
+    seldom_loops()
     for j in range(row.rank):
         row.point[j] = point[j]
         row.allowed[j] = point[j] > 0 or (j < background and row.sums[j] < np.inf)
@@ -151,6 +155,7 @@ def _restore(row: Row, point: Array, background: int) -> None:
 @routine
 def _rate_outsiders(row: Row, work: Work, background: int) -> None:
     """What each would gain on its own; 0 for members."""
+    seldom_loops()
     rows.differentiate(row)
     for j in range(row.rank):
         work.gains[j] = 0.0
@@ -163,6 +168,7 @@ def _rate_outsiders(row: Row, work: Work, background: int) -> None:
 @routine
 def _take_largest(scores: Array, count: int, weights: Array) -> int:
     """The index of the largest positive score for its weight, which is cleared; or -1."""
+    seldom_loops()
     best, record = signed(-1), 0.0
     for j in range(count):
         if scores[j] > record * weights[j]:
@@ -175,6 +181,7 @@ def _take_largest(scores: Array, count: int, weights: Array) -> int:
 @routine
 def _rate_members(row: Row, work: Work, background: int) -> int:
     """Estimate what dropping each costs after a refit; infinite for others. Returns their count."""
+    seldom_loops()
     size = 0
     rows.rate_removals(row, work.estimates)
     for j in range(row.rank):
@@ -203,6 +210,7 @@ def _drop_best(
 
     Returns the new f; or infinity, with the row as it was, if there is none.
     """
+    seldom_loops()
     level, result = value(row), np.inf
     _store(row, work.before)
     _store(row, work.best)
@@ -223,18 +231,20 @@ def _drop_best(
 
 
 @kernel
-def solve(problems: Problems, scratch: Scratch) -> None:
+def solve(problems: Problems, roughly: bool, scratch: Scratch) -> None:
     """Minimise each row on its support."""
+    seldom_loops()
     work, points, background = _work(scratch), problems.points, problems.background
     for i in range(len(points)):
         row = rows.load(problems, i)
-        _begin(row, work, background, _FINE)
+        _begin(row, work, background, _OUTLINE if roughly else _FINE)
         _store(row, pointer(points[i]))
 
 
 @kernel
 def appraise(problems: Problems, options: Appraisal, scratch: Scratch) -> None:
     """Overwrite each entry with its worth, as `supports.appraise` does."""
+    seldom_loops()
     entries, _, _, ceiling, weights, min_size, tries = options
     work, points, background = _work(scratch), problems.points, problems.background
     rank, charges = points.shape[1], pointer(weights)
@@ -285,6 +295,7 @@ def appraise(problems: Problems, options: Appraisal, scratch: Scratch) -> None:
 @routine
 def _bill(row: Row, prices: Array, background: int) -> tuple[float, int]:
     """What the members' prices add up to, and their count."""
+    seldom_loops()
     paid, size = 0.0, 0
     for j in range(background, row.rank):
         paid, size = paid + prices[j] * (row.point[j] > 0), size + (row.point[j] > 0)
@@ -296,6 +307,7 @@ def _improve(
     row: Row, work: Work, background: int, prices: Array, max_size: int, margin: float
 ) -> float:
     """Make moves while one gains `margin`. Returns f plus the members' prices."""
+    seldom_loops()
     record, improved = value(row) + _bill(row, prices, background)[0], True
     while improved:
         improved, newcomer = False, signed(-1)  # the first try only drops
@@ -332,6 +344,7 @@ def search(problems: Problems, prices: Array, max_size: int, scratch: Scratch) -
     Searches from the point and from 0, which often end apart, and keeps the better. `prices`
     are for each row.
     """
+    seldom_loops()
     work, points, background = _work(scratch), problems.points, problems.background
     for i in range(len(points)):
         row, record = rows.load(problems, i), np.inf

@@ -21,10 +21,18 @@ import numpy as np
 
 from skggbpl._kernels import aligned_empty, kernel, routine, signed, unsigned
 from skggbpl._kernels import design as designs
-from skggbpl._kernels.cells import Arranged
+from skggbpl._kernels.cells import Arranged, row_model
 from skggbpl._kernels.design import gather
 from skggbpl._kernels.dispatch import by_family, formula, zero_slope
-from skggbpl._kernels.vectors import add_rows, larger, pointer, short_loops
+from skggbpl._kernels.vectors import (
+    LANES,
+    add_rows,
+    larger,
+    padded_length,
+    pointer,
+    seldom_loops,
+    short_loops,
+)
 from skggbpl._typing import Array
 
 # The model counts as this share of x more than it is, so that every loss is finite. A count that no
@@ -43,6 +51,7 @@ class Problems(NamedTuple):
     points: Array  # changed in place
     family: Any
     cells: Arranged
+    values: tuple[Array, Array]  # of the cells, in float32 or else in float64: one code reads both
     alpha: float
     background: int  # so many first entries are always allowed, and have no worth
     least: float  # of `base`, whose inverse is still finite
@@ -64,6 +73,7 @@ class Row(NamedTuple):
     inverse: Array  # 1 / m; this and the next two are as `differentiate` left them
     pull: Array  # w (z - slope)
     curvature: Array
+    n_cells: int  # the vectors go on to a multiple of `LANES`, with copies that weigh 0
     rank: int
     point: Array
     sums: Array
@@ -72,51 +82,70 @@ class Row(NamedTuple):
     weights: Array  # and their values, or their steps
 
 
-def memory(n_cells: int, leaf: Array) -> Memory:
-    design, indices = designs.memory(n_cells, leaf)
+def memory(n_cells: int, rank: int, leaf: Array) -> Memory:
+    design, indices = designs.memory(n_cells, rank, leaf)
     vectors = aligned_empty(10, len(indices), leaf.dtype)
-    vectors[8] = 1  # w, unless the cells have weights
-    return design, vectors, np.empty((3, len(design))), np.empty_like(indices), indices
+    return design, vectors, np.empty((3, rank)), np.empty_like(indices), indices
+
+
+@routine
+def _read(problems: Problems, i: int) -> Row:
+    """Row i at its point, with its support allowed; but with no design, and nothing fixed."""
+    cells, start, at = problems.cells, problems.points[i], pointer
+    design, vectors, entries, members, _ = problems.memory
+    first, end = cells.fibres[cells.rows[i]], cells.fibres[cells.rows[i + 1]]
+    n = (end - first + LANES - 1) & -LANES
+    row = Row(
+        problems.family, problems.alpha, design, vectors[0, :n], vectors[1, :n], at(vectors[2]),
+        at(vectors[8]), at(vectors[9]), at(vectors[3]), at(vectors[4]), at(vectors[5]),
+        at(vectors[6]), end - first, len(start), at(entries[0]), at(entries[1]), at(entries[2]),
+        at(members), at(vectors[7]),
+    )  # fmt: skip
+    singles, doubles = problems.values
+    if len(singles):
+        _copy(row.x, singles[first:end])
+    else:
+        _copy(row.x, doubles[first:end])
+    _copy(row.w, cells.weights[first:end])
+    for p in range(row.n_cells, n):
+        row.x[p] = row.x[row.n_cells - 1]
+    _derive(
+        row.model, row.x, row.w, row.wx, row.base, problems.least, row.n_cells, len(cells.weights)
+    )
+    sums = problems.sums[min(i, len(problems.sums) - 1)]
+    for j in range(row.rank):
+        row.sums[j], row.point[j], row.allowed[j] = sums[j], start[j], start[j] > 0
+    return row
+
+
+@routine
+def _copy(out: Array, values: Array) -> None:
+    short_loops()
+    for p in range(len(values)):
+        out[p] = values[p]
+
+
+@routine
+def _derive(
+    cells: Array, x: Array, w: Array, wx: Array, base: Array, least: float, n: int, n_weights: int
+) -> None:
+    for p in range(padded_length(cells)):
+        given = w[p]
+        w[p] = (given if n_weights else 1) if p < n else 0
+        wx[p], base[p] = w[p] * x[p], FLOOR * x[p] + least
 
 
 @routine
 def load(problems: Problems, i: int) -> Row:
     """Row i at its point, with its support allowed. The model is yet to be built."""
-    cells, start = problems.cells, problems.points[i]
-    design, vectors, entries, members, indices = problems.memory
-    (first, n), rank, at = gather(cells, i, design, indices), len(start), pointer
-    _read(vectors[2, :n], at(vectors[3]), at(cells.values[first:]), problems.least)
-    if len(cells.weights):
-        _read_weights(vectors[8, :n], at(vectors[9]), at(cells.weights[first:]), at(vectors[2]))
-    row = Row(
-        problems.family, problems.alpha, design, vectors[0, :n], vectors[1, :n], at(vectors[2]),
-        at(vectors[8]), at(vectors[9 if len(cells.weights) else 2]), at(vectors[3]),
-        at(vectors[4]), at(vectors[5]), at(vectors[6]), rank, at(entries[0]), at(entries[1]),
-        at(entries[2]), at(members), at(vectors[7]),
-    )  # fmt: skip
+    seldom_loops()
+    row, (design, vectors, _, _, indices) = _read(problems, i), problems.memory
+    gather(problems.cells, i, design, indices)
     if len(problems.fixed):
-        for j in range(rank):
+        for j in range(row.rank):
             row.members[j], row.weights[j] = j, problems.fixed[i, j]
-        add_rows(vectors[3, :n], design, row.members, row.weights, rank)
-    for j in range(rank):
-        row.sums[j] = problems.sums[min(i, len(problems.sums) - 1), j]
-        row.point[j], row.allowed[j] = start[j], start[j] > 0
+        add_rows(vectors[3, : len(row.model)], design, row.members, row.weights, row.rank)
     return row
-
-
-@routine
-def _read(x: Array, base: Array, values: Array, least: float) -> None:
-    short_loops()
-    for p in range(len(x)):
-        x[p] = values[p]
-        base[p] = FLOOR * x[p] + least
-
-
-@routine
-def _read_weights(w: Array, wx: Array, weights: Array, x: Array) -> None:
-    short_loops()
-    for p in range(len(w)):
-        w[p], wx[p] = weights[p], weights[p] * x[p]
 
 
 @routine
@@ -139,8 +168,7 @@ def rebuild(row: Row) -> None:
 
 @routine
 def _set(out: Array, weight: float, source: Array) -> None:
-    short_loops()
-    for p in range(len(out)):
+    for p in range(padded_length(out)):
         out[p] = weight * source[p]
 
 
@@ -148,7 +176,7 @@ def _set(out: Array, weight: float, source: Array) -> None:
 def total(row: Row, values: Array) -> float:
     short_loops()
     result = 0.0
-    for p in range(len(row.model)):
+    for p in range(row.n_cells):
         result += values[p]
     return result
 
@@ -157,14 +185,14 @@ def total(row: Row, values: Array) -> float:
 def size_of(row: Row) -> float:
     """On the scale of its loss: the sum of x^beta."""
     result = 0.0
-    for p in range(len(row.model)):
+    for p in range(padded_length(row.model)):
         result += row.wx[p] * _slope(row.family, 0.0, row.x[p] + row.base[p])
     return result
 
 
 @routine
 def differentiate(row: Row) -> None:
-    faint = 0.0 if zero_slope(row.family) else _FAINT * total(row, row.x) / max(len(row.model), 1)
+    faint = 0.0 if zero_slope(row.family) else _FAINT * total(row, row.x) / max(row.n_cells, 1)
     _differentiate(row.family, row.model, row.x, row.w, faint, row.inverse, row.pull, row.curvature)
 
 
@@ -179,8 +207,7 @@ def _differentiate(
     pull: Array,
     curvature: Array,
 ) -> None:
-    short_loops()
-    for p in range(len(model)):
+    for p in range(padded_length(model)):
         pull[p] = w[p] * (zero_slope(family) - _slope(family, x[p], model[p]))
         m = model[p] if zero_slope(family) else larger(model[p], faint * (x[p] == 0))
         inverse[p], curvature[p] = 1 / m, w[p] * _curvature(family, x[p], m)
@@ -189,9 +216,8 @@ def _differentiate(
 @routine
 def moments(row: Row, j: int) -> tuple[float, float, float]:
     """Along entry j: the pull of the cells, their curvature, and its largest share of one."""
-    short_loops()
     h, g, c, peak = pointer(row.design[j]), 0.0, 0.0, 0.0
-    for p in range(len(row.model)):
+    for p in range(padded_length(row.model)):
         g += h[p] * row.pull[p]
         c += h[p] * row.curvature[p] * h[p]
         peak = larger(peak, h[p] * row.inverse[p])
@@ -207,18 +233,25 @@ def push(row: Row, j: int) -> float:
 @routine
 def _cells_value(row: Row, direction: Array, length: float) -> float:
     """The sum in f, once the model has moved so."""
-    short_loops()
     result = 0.0
-    for p in range(len(row.model)):
+    for p in range(padded_length(row.model)):
         # A hair less, so that rounding leaves nothing in a cell that is emptied.
-        x, m = row.x[p], larger((1 - 1e-14) * row.model[p] + length * direction[p], row.base[p])
+        moved = (1 - 1e-14) * row.model[p] + length * direction[p]
+        x, m = np.float64(row.x[p]), larger(moved, np.float64(row.base[p]))
         result += row.w[p] * (_value(row.family, x, m) - zero_slope(row.family) * (m - FLOOR * x))
     return result
 
 
 @routine
 def value(row: Row) -> float:
-    result = _cells_value(row, row.x, 0.0)
+    return _cells_value(row, row.x, 0.0) + _pushed(row)
+
+
+@routine
+def _pushed(row: Row) -> float:
+    """The rest of f."""
+    seldom_loops()
+    result = 0.0
     for j in range(row.rank):
         if row.point[j] > 0:
             result += row.point[j] * (push(row, j) - row.alpha * row.point[j] / 2)
@@ -228,6 +261,7 @@ def value(row: Row) -> float:
 @routine
 def rate_removals(row: Row, out: Array) -> None:
     """The rise in f if a nonzero entry is dropped, and no other moves."""
+    seldom_loops()
     level = _cells_value(row, row.x, 0.0)
     for j in range(row.rank):
         a = row.point[j]
@@ -242,6 +276,7 @@ def advance(row: Row, size: int) -> float:
 
     Returns the largest relative change in the model that they asked for; 0 if no part would do.
     """
+    seldom_loops()
     _set(row.change, 0.0, row.x)
     add_rows(row.change, row.design, row.members, row.weights, size)
     fall, rise = _extremes(row.change, row.inverse)
@@ -254,9 +289,8 @@ def advance(row: Row, size: int) -> float:
 
 @routine
 def _extremes(change: Array, inverse: Array) -> tuple[float, float]:
-    short_loops()
     fall = rise = 0.0
-    for p in range(len(change)):
+    for p in range(padded_length(change)):
         fall, rise = larger(fall, -change[p] * inverse[p]), larger(rise, change[p] * inverse[p])
     return fall, rise
 
@@ -296,9 +330,15 @@ def sweep(row: Row, gamma: float) -> float:
 @routine
 def _follow(cells: Array, pull: Array, curvature: Array, h: Array, step: float) -> None:
     """The pull after a step, by the quadratic model."""
-    short_loops()
-    for p in range(len(cells)):
+    for p in range(padded_length(cells)):
         pull[p] -= step * h[p] * curvature[p]
+
+
+@by_family
+def admit(row: Row, free: int) -> None:
+    """Allow those of the first `free` entries that may gain by leaving 0."""
+    for j in range(free):
+        row.allowed[j] = row.sums[j] < np.inf
 
 
 @by_family
@@ -315,11 +355,11 @@ def share_out(row: Row) -> None:
 @kernel
 def descend(problems: Problems, free: int, sweeps: int, gamma: float) -> None:
     """In place. Zeros may move in the first sweep, and there in the first `free` columns."""
+    seldom_loops()
     for i in range(len(problems.points)):
         row, out = load(problems, i), problems.points[i]
-        for j in range(free):
-            row.allowed[j] = row.sums[j] < np.inf
         rebuild(row)
+        admit(row, free)
         for _ in range(sweeps):
             sweep(row, gamma)
             for j in range(row.rank):
@@ -329,17 +369,27 @@ def descend(problems: Problems, free: int, sweeps: int, gamma: float) -> None:
 
 
 @kernel
-def values(problems: Problems) -> None:
-    """Overwrite the first entry of each row with its f."""
+def values(problems: Problems) -> float:
+    """The sum of f over the rows. It needs no design, which would take most of the time."""
+    seldom_loops()
+    vectors, result = problems.memory[1], 0.0
     for i in range(len(problems.points)):
-        row, out = load(problems, i), problems.points[i]
-        rebuild(row)
-        out[0] = value(row)
+        row = _read(problems, i)
+        for j in range(row.rank):
+            row.weights[j] = row.point[j] + (problems.fixed[i, j] if len(problems.fixed) else 0)
+        product = vectors[4, : problems.cells.leaf.shape[1]]
+        row_model(problems.cells, i, vectors[7, : row.rank], product, row.change)
+        for p in range(row.n_cells, len(row.change)):
+            row.change[p] = row.x[p]
+        _set(row.model, 1.0, row.base)
+        result += _cells_value(row, pointer(row.change), 1.0) + _pushed(row)
+    return result
 
 
 @kernel
 def removal_costs(problems: Problems) -> None:
     """Overwrite each entry with what dropping it costs beyond the first order."""
+    seldom_loops()
     for i in range(len(problems.points)):
         row, out = load(problems, i), problems.points[i]
         rebuild(row)

@@ -17,13 +17,16 @@ def count_nonzeros(values: Array, by_row: Array, by_column: Array) -> None:
 
 
 @kernel
-def list_by_column(values: Array, by_row: Array, cursors: Array, rows: Array, out: Array) -> None:
-    """Write column j's nonzeros and their rows from `cursors[j]` on, and perhaps a 0 after."""
+def list_by_column(
+    values: Array, by_row: Array, first: int, cursors: Array, rows: Array, out: Array
+) -> None:
+    """Write column first + j's nonzeros and rows from `cursors[j]` on, and perhaps a 0 after."""
     short_loops()
     for i in range(values.shape[0]):
-        for j in range(values.shape[1] if by_row[i] else 0):
-            rows[cursors[j]], out[cursors[j]] = i, values[i, j]
-            cursors[j] += unsigned(values[i, j] != 0)
+        for j in range(len(cursors) if by_row[i] else 0):
+            value = values[i, unsigned(first + j)]
+            rows[cursors[j]], out[cursors[j]] = i, value
+            cursors[j] += unsigned(value != 0)
 
 
 @kernel

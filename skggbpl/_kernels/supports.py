@@ -178,23 +178,33 @@ def _grow(tableau: Tableau, hessian: Array, target: Array, entries: int, floors:
 
 
 @routine
+def _set_floors(tableau: Tableau, target: Array, floor: float, share: float, out: Array) -> None:
+    best = 0.0
+    for j in range(len(target) if floor else 0):
+        if target[j] * abs(target[j]) > best * tableau.norms[j]:
+            best = target[j] * target[j] / tableau.norms[j]
+    for j in range(len(target)):
+        out[j] = min(floor, min(share, 0.25) * best)  # the best entry gains half of that
+
+
+@routine
 def _write_point(tableau: Tableau, width: int, out: Array) -> None:
     for t in range(width):
         out[tableau.order[t]] = tableau.value[tableau.slots[t]] if t < tableau.n[MEMBERS] else 0.0
 
 
 @kernel
-def solve(problems: Problems, entries: int, outsiders: int) -> None:
+def solve(problems: Problems, entries: int, outsiders: int, floor: float, share: float) -> None:
     """Minimise each row on its support, and on up to `entries` more.
 
-    Those come from shortlists of `outsiders`, until one brings nothing new.
+    Those come from shortlists of `outsiders`, until one brings nothing new. Each must gain
+    `floor`, or `share` of twice what the row's best entry gains alone.
     """
     rows, target, hessians, _, memory, spare = problems
     tableau, floors = table.over(memory), spare[1]
-    for j in range(len(floors)):
-        floors[j] = 0.0
     for i in range(len(rows)):
         hessian, left, solved = hessians[_note_norms(tableau, hessians, i)], entries, False
+        _set_floors(tableau, target[i], floor, share, floors)
         while not _is_idle(tableau, rows[i], target[i], entries, floors):
             size, width = _line_up(tableau, rows[i], hessian, target[i], outsiders, spare)
             if solved and width == size:

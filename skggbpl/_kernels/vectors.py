@@ -20,6 +20,9 @@ from skggbpl._typing import Array
 # Enough sums under way to hide the latency of a multiply-add, on two ports.
 _ACCUMULATORS = 8
 
+# A row's cells are padded to a multiple of this.
+LANES = 8
+
 _INT, _INDEX = ir.IntType(64), ir.IntType(32)
 
 
@@ -37,12 +40,13 @@ def add_rows(out: Array, matrix: Array, rows: Array, weights: Array, count: int)
 def gather_columns(out: Array, matrix: Array, rows: Array, count: int, multiply: bool) -> None:
     """Copy `count` rows of `matrix` to the first columns of `out`, or multiply those by them.
 
-    Both must have rows of whole cache lines, and the rest of the last line is overwritten.
-    Square tiles are transposed in registers, while later ones are prefetched. `rows` must come
-    from `pointer`.
+    The last is repeated up to a multiple of `LANES`. Both must have rows of whole cache lines, and
+    the rest of the last line may be overwritten. Square tiles are transposed in registers, while
+    later ones are prefetched. `rows` must come from `pointer`.
     """
-    columns = matrix[rows[:count]].T
-    out[:, :count] = out[:, :count] * columns if multiply else columns
+    padded = -(-count // LANES) * LANES
+    columns = matrix[rows[np.minimum(np.arange(padded), count - 1)], : len(out)].T
+    out[:, :padded] = out[:, :padded] * columns if multiply else columns
 
 
 def log(x: Any) -> Any:
@@ -70,6 +74,15 @@ def short_loops() -> None:
     LLVM then keeps no spare copies of them for overlaps; nor, where masks can end a loop, for
     remainders.
     """
+
+
+def seldom_loops() -> None:
+    """Declare that the calling function spends its time in others, and is best kept small."""
+
+
+def padded_length(vector: Array) -> int:
+    """A multiple of `LANES`. It declares `short_loops`, which then need no remainder on any CPU."""
+    return len(vector)
 
 
 def pointer(vector: Array) -> Array:
@@ -260,6 +273,9 @@ def _lower_gather_columns(context: Any, builder: Any, signature: Any, args: Any)
     length, width = (builder.extract_value(array.shape, 1) for array in (out, matrix))
     count = context.cast(builder, args[3], signature.args[3], types.int64)
     lanes, last = [*map(_INT, range(vector.count))], builder.sub(count, _INT(1))
+    padded = builder.and_(builder.add(count, _INT(LANES - 1)), _INT(-LANES))
+    height, step = builder.extract_value(out.shape, 0), _INT(vector.count)
+    line = _INT(512 // signature.args[0].dtype.bitwidth)
 
     def address(start: Any, *offsets: Any) -> Any:
         offset = functools.reduce(builder.add, offsets)
@@ -269,13 +285,15 @@ def _lower_gather_columns(context: Any, builder: Any, signature: Any, args: Any)
         cells = [_call(builder, "llvm.smin.i64", _INT, builder.add(p, k), last) for k in lanes]
         return [builder.zext(builder.load(builder.gep(args[2], [c])), _INT) for c in cells]
 
-    with cgutils.for_range_slice(builder, _INT(0), count, _INT(vector.count)) as (p, _):
+    with cgutils.for_range_slice(builder, _INT(0), padded, step) as (p, _):
         rows, later = rows_from(p), rows_from(builder.add(p, _INT(2 * vector.count)))
-        with cgutils.for_range_slice(builder, _INT(0), width, _INT(vector.count)) as (first, _):
+        with cgutils.for_range_slice(builder, _INT(0), height, line) as (first, _):
             for row in later:
                 _prefetch(builder, address(matrix.data, builder.mul(row, width), first))
+        with cgutils.for_range_slice(builder, _INT(0), height, step) as (first, _):
             sources = [address(matrix.data, builder.mul(row, width), first) for row in rows]
-            tile = _transposed(builder, [builder.load(source, align=1) for source in sources])
+            tile = [builder.load(source, align=1) for source in sources]
+            tile = _transposed(builder, tile, 128 // signature.args[0].dtype.bitwidth)
             for k, part in zip(lanes, tile, strict=True):
                 target = address(out.data, builder.mul(builder.add(first, k), length), p)
                 product = builder.fmul(part, builder.load(target, align=1))
@@ -283,15 +301,23 @@ def _lower_gather_columns(context: Any, builder: Any, signature: Any, args: Any)
     return context.get_dummy_value()
 
 
-def _transposed(builder: Any, tile: list[Any]) -> list[Any]:
-    """Of n vectors of n lanes, by log2(n) perfect shuffles."""
+def _transposed(builder: Any, tile: list[Any], group: int) -> list[Any]:
+    """First within each `group` of lanes, and then whole groups, as the CPU shuffles."""
     n = len(tile)
-    zipped = [lane for k in range(n) for lane in (k, n + k)]
-    masks = [ir.Constant(ir.VectorType(_INDEX, n), half) for half in (zipped[:n], zipped[n:])]
+    squares = [_shuffled(builder, tile[k : k + group], 1) for k in range(0, n, group)]
+    columns = [_shuffled(builder, [square[k] for square in squares], group) for k in range(group)]
+    return [columns[k % group][k // group] for k in range(n)]
+
+
+def _shuffled(builder: Any, vectors: list[Any], size: int) -> list[Any]:
+    """Transposes squares whose entries are `size` lanes, by perfect shuffles."""
+    n, lanes = len(vectors), vectors[0].type.count
+    both = np.arange(2 * lanes).reshape(2, -1, n, size).transpose(1, 2, 0, 3)
     for _ in range(n.bit_length() - 1):
-        pairs = zip(tile[: n // 2], tile[n // 2 :], strict=True)
-        tile = [builder.shuffle_vector(a, b, mask) for a, b in pairs for mask in masks]
-    return tile
+        kind, pairs = ir.VectorType(_INDEX, lanes), zip(vectors, vectors[n // 2 :], strict=False)
+        masks = [ir.Constant(kind, half.ravel().tolist()) for half in np.split(both, 2, axis=1)]
+        vectors = [builder.shuffle_vector(a, b, mask) for a, b in pairs for mask in masks]
+    return vectors
 
 
 @_lowers(log, lambda x: types.float64, types.Float)
@@ -352,12 +378,28 @@ def _prefetch(builder: Any, address: Any) -> None:
 
 @_lowers(short_loops, lambda: types.none)
 def _lower_short_loops(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    builder.function.attributes.add("noinline")  # or its loops would be its caller's
     if _has_masks(context):  # elsewhere this would leave the loops scalar
         builder.function.attributes.add("optsize")
     for arg in builder.function.args:
         if isinstance(arg.type, ir.PointerType):
             arg.add_attribute("noalias")
     return context.get_dummy_value()
+
+
+@_lowers(seldom_loops, lambda: types.none)
+def _lower_seldom_loops(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    builder.function.attributes.add("noinline")
+    builder.function.attributes.add("optsize")
+    return context.get_dummy_value()
+
+
+@_lowers(padded_length, lambda vector: types.int64, types.Array)
+def _lower_padded_length(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    _lower_short_loops(context, builder, signature, args)
+    _lower_seldom_loops(context, builder, signature, args)
+    length = context.make_array(signature.args[0])(context, builder, args[0]).nitems
+    return builder.and_(length, _INT(-LANES))
 
 
 @_lowers(pointer, lambda v: types.CPointer(v.dtype) if v.layout == "C" else None, types.Array)

@@ -68,14 +68,17 @@ class DaskHost:
 
     def _ask(self, function: Callable[..., T], args: Sequence[Any]) -> list[tuple[T, float]]:
         """Each shard's answer, and the seconds that it spent compiling."""
-        updates, self._queue = self._queue, []
+        # Calls that the question does not depend on wait, so that more can share their read of X.
+        touched = {key for call in self._queue for key in (call[0], *_keys(call[2]))}
+        is_due = not touched.isdisjoint(_keys(_by_reference(args)))
+        updates, self._queue = (self._queue, []) if is_due else ([], self._queue)
         # A question leaves the stores as they are, so it cannot free anything.
         freed = {self._freed.popleft() for _ in range(len(self._freed) * bool(updates))}
         calls, own = self._hand_out([*updates, (_ANSWER, function, _by_reference(args))])
         packed = cloudpickle.dumps((calls, freed), protocol=4)
         message = Tasks.new("calls", [(functools.partial(bytes, packed),)])
         inputs, placement = [message, self._stores], None
-        if any(type(arg) is _Ref and arg.key == _CHUNK for *_, args in calls for arg in args):
+        if any(_CHUNK in _keys(args) for *_, args in calls):
             inputs.append(self._chunks)
             placement = self._runner.placement(self._chunks)
         work = _update if updates else compose(_stored_answer, _update)
@@ -145,6 +148,10 @@ class DaskHost:
 
 def _by_reference(args: Sequence[Any]) -> list[Any]:
     return [_Ref(arg.key) if isinstance(arg, Sharded) else arg for arg in args]
+
+
+def _keys(args: Sequence[Any]) -> list[int]:
+    return [arg.key for arg in args if type(arg) is _Ref]
 
 
 def _mapped(label: str, function: Callable[[Any], Any], source: Tasks) -> Tasks:

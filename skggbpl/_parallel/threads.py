@@ -20,6 +20,9 @@ T = TypeVar("T")
 
 # Below this many multiply-adds, waking a thread costs more than it saves.
 _MIN_WORK = 1e6
+# A thread takes several slices only if each has this many: every slice waits for the interpreter.
+_SPARE_WORK = 2e7
+_BATCH = 2**16
 
 _local = threading.local()
 _cores = threading.Lock()
@@ -57,6 +60,12 @@ def team(work: float = math.inf) -> Iterator[None]:
         cores.release()
 
 
+def n_sharing(n_rows: int, work: float) -> int:
+    """How many threads `split` would give such a task."""
+    _, size = getattr(_local, "team", None) or (None, 1)
+    return int(max(min(size, n_rows, work // _MIN_WORK), 1))
+
+
 def split(task: Callable[[slice], T], n_rows: int, work: float, *, even: bool = False) -> list[T]:
     """Run `task` on slices that cover the rows, and return its results in order.
 
@@ -66,7 +75,8 @@ def split(task: Callable[[slice], T], n_rows: int, work: float, *, even: bool = 
     if work < 2 * _MIN_WORK:
         return [task(slice(0, n_rows))]
     pool, size = getattr(_local, "team", None) or (None, 1)
-    count = int(min(size if even else 4 * size, n_rows, work // _MIN_WORK))
+    each = 1 if even else min(max(work // (_SPARE_WORK * size), 1), 4)
+    count = int(min(each * size, n_rows, work // _MIN_WORK))
     if pool is None or size == 1 or count < 2:
         return [task(slice(0, n_rows))]
 
@@ -92,6 +102,16 @@ def split(task: Callable[[slice], T], n_rows: int, work: float, *, even: bool = 
     return [results[i] for i in range(count)]
 
 
+def in_batches(task: Callable[[slice], T], n_rows: int, size: int) -> list[T]:
+    """`split`, for several passes over `size` values. A call gets what stays in the cache."""
+    step = max(_BATCH * n_rows // (size or 1), 1)
+
+    def of_slice(s: slice) -> list[T]:
+        return [task(slice(i, min(i + step, s.stop))) for i in range(s.start, s.stop or 1, step)]
+
+    return [each for part in split(of_slice, n_rows, 30 * size, even=True) for each in part]
+
+
 def in_slices(task: Callable[[slice], T], array: Any) -> list[T]:
     """`split`, for one light pass over an array."""
-    return split(task, len(array), 4 * array.size, even=True)
+    return split(task, len(array), 10 * array.size, even=True)

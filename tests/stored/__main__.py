@@ -25,11 +25,16 @@ cases = [
     (estimator_for(tensor, alpha=0.5, shrink_to="mean"), tensor),
     (HeldOutSearch(estimator_for(matrix), {"n_components": [2, 3]}, random_state=0), matrix),
 ]
+# It is stored packed, and was started from a subsample, so that its encoder takes shortcuts.
+many = noisy((20_000, 8))
+wide = estimator_for(matrix, 2, sparsity=(None, 0.05))
+cases += [(estimator_for(many, sparsity=(0.5, None)), many), (wide, noisy((3, 2100)))]
 streamed = [estimator_for(matrix, beta_loss=loss, missing_values=0) for loss in (1, 2)]
 cases += [(model, matrix * (matrix > 1)) for model in streamed]
 records = []
 for model, X in cases:
     model.fit(X)
+    X = X[:20]
     codes = (model.partial_fit(X) if model in streamed else model).transform(X)
     records.append(
         {

@@ -1,8 +1,8 @@
 """All that steps, starts and the encoder may ask about what a factor may hold."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -33,6 +33,13 @@ class Fixed:
         return np.where(self.columns, 0, target - explained).astype(target.dtype, copy=False)
 
 
+class Guess(NamedTuple):
+    """What a shared budget came to on a subsample. Worths far from that need not be exact."""
+
+    cutoffs: Array
+    size: float  # of the median sample
+
+
 @dataclass(frozen=True, eq=False)
 class Constraint:
     """A nonnegative factor with any number of nonzeros. Subclasses limit them.
@@ -45,6 +52,7 @@ class Constraint:
     max_nonzeros: int
     background: int = 0
     fixed: Fixed | None = None
+    guess: Guess | None = field(default=None, kw_only=True)
 
     is_shared = False  # whether rows compete for nonzeros, which then have a price
     has_many_prices = False  # one a component, which must settle against each other

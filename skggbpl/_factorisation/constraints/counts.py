@@ -13,6 +13,7 @@ from skggbpl._data import nonzeros
 from skggbpl._factorisation.constraints import cutting, selection
 from skggbpl._factorisation.constraints.base import UNWEIGHTED, Constraint
 from skggbpl._parallel.shards import apply, gather, local, total
+from skggbpl._parallel.slices import in_place, sliced
 from skggbpl._typing import Array, Factor
 
 # In the warm-up each component keeps this much of an even share, so that weak ones find a place.
@@ -90,7 +91,7 @@ class Count(Constraint, ABC):
         return usage / self.max_nonzeros if self.max_nonzeros else math.inf if usage else 0.0
 
     def keep_best(self, block: Factor, scores: Factor) -> Factor:
-        return apply(cutting.keep_where, block, self.cut(scores)[0], self.background)
+        return in_place(cutting.keep_where, block, self.cut(scores)[0], self.background, n_sliced=2)
 
 
 class RowCount(Count):
@@ -139,8 +140,18 @@ class SharedCount(Count):
         """The highest worth that each group must leave out."""
         return selection.cutoffs(self._groups(worth), self.max_nonzeros)
 
+    def cut(self, block: Factor, weights: Array = UNWEIGHTED) -> tuple[Factor, Array]:
+        (rows,) = sliced(block)
+        scores, limit = self._ranked(rows, weights)
+        kept, cutoffs = cutting.cut_groups(rows, scores, self, limit)
+        return kept if rows is block else block, cutoffs
+
+    def _ranked(self, block: Factor, weights: Array) -> tuple[cutting.Scores, int]:
+        """What a cut goes by, and how many of each group it keeps."""
+        return apply(cutting.scores, block, weights, self.background), self.max_nonzeros
+
     def _groups(self, worth: Factor) -> selection.AnyGroups:
-        scores = apply(cutting.scores, worth, UNWEIGHTED, self.background)
+        scores = apply(cutting.scores, *sliced(worth), UNWEIGHTED, self.background)
         return apply(cutting.groups, scores, self.has_many_prices)
 
 
@@ -156,10 +167,6 @@ class ColumnCount(SharedCount):
 
     def counts(self, block: Factor) -> Array:
         return super().counts(block) + (super().counts(self.fixed.values) if self.fixed else 0)
-
-    def cut(self, block: Factor, weights: Array = UNWEIGHTED) -> tuple[Factor, Array]:
-        scores = apply(cutting.scores, block, weights, self.background)
-        return cutting.cut_groups(block, scores, self, self.max_nonzeros)
 
     def _count_at(self, worth: Factor, price: float) -> int:
         groups = self._groups(worth)
@@ -192,15 +199,15 @@ class FactorCount(SharedCount):
     def loosened(self, ratio: float) -> Self:
         return replace(super().loosened(ratio), min_share=_MIN_SHARE)
 
-    def cut(self, block: Factor, weights: Array = UNWEIGHTED) -> tuple[Factor, Array]:
-        scores = apply(cutting.scores, block, weights, self.background)
+    def _ranked(self, block: Factor, weights: Array) -> tuple[cutting.Scores, int]:
+        scores, _ = super()._ranked(block, weights)
         limit = left = self.max_nonzeros - (int(self._spent.sum()) if self.fixed else 0)
         if self.keeps_best and limit >= self.shape[0]:
             scores, left = apply(cutting.keep_best, scores, block, weights), limit - self.shape[0]
         if share := int(min(self.min_share * limit, left) / self.shape[1]):
             bars = selection.cutoffs(apply(cutting.groups, scores, True), share)
             scores = apply(cutting.keep_above, scores, bars)
-        return cutting.cut_groups(block, scores, self, limit)
+        return scores, limit
 
     def _count_at(self, worth: Factor, price: float) -> int:
         return total(_count_above, worth, price, self.keeps_best)

@@ -1,6 +1,7 @@
 """Zeroing the entries that score lowest, in the form that `apply` takes."""
 
 import itertools
+from typing import TypeAlias
 
 import numpy as np
 
@@ -13,9 +14,11 @@ from skggbpl._parallel.shards import PerShard, Sharded, apply, gather, total
 from skggbpl._parallel.threads import split
 from skggbpl._typing import Array, Factor
 
+Scores: TypeAlias = Columns | Sharded[Columns]
+
 
 def cut_groups(
-    block: Factor, scores: Columns | Sharded[Columns], constraint: Constraint, limit: int
+    block: Factor, scores: Scores, constraint: Constraint, limit: int
 ) -> tuple[Factor, Array]:
     """Keep `limit` entries of each column, or of all together. Also returns the cutoffs."""
     grouped = apply(groups, scores, constraint.has_many_prices)

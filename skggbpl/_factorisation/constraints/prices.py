@@ -20,6 +20,7 @@ import numpy as np
 from skggbpl._factorisation.constraints import selection
 from skggbpl._factorisation.constraints.counts import SharedCount
 from skggbpl._parallel.shards import apply, gather, total
+from skggbpl._parallel.slices import in_place, sliced
 from skggbpl._typing import Array, Factor
 
 # Worths closer than this share may differ by rounding alone, and count as one.
@@ -67,19 +68,19 @@ def next_round(
 ) -> tuple[Factor, Round]:
     """The round after which these samples meet the budget; and `worth`, changed to suit it."""
     # A background is a code already, and may be the true one.
-    assured = (budget.spare(total(_count_best, worth)) >= 0) & (not budget.background)
+    assured = (budget.spare(total(_count_best, *sliced(worth))) >= 0) & (not budget.background)
     assured = np.broadcast_to(assured, len(prices)).copy()
-    worth = apply(_assure, worth, assured)
+    worth = in_place(_assure, worth, assured)
     # Just above the cutoffs, yet too far from any entry for rounding to tell.
     low = budget.cutoffs(worth) * (1 + ROUNDING)
-    high = np.min(gather(_next_above, worth, low), axis=0)
+    high = np.min(gather(_next_above, *sliced(worth), low), axis=0)
     cutoffs = (low + np.minimum(high, 1.01 * low)) / 2
     return worth, Round(search=search, prices=prices, assured=assured, cutoffs=cutoffs)
 
 
-def kept_in(round_: Round, worth: Array) -> Array:
-    """The worths of the entries that stay."""
-    return _assure(worth, round_["assured"]) * (worth > round_["cutoffs"])
+def kept_in(worth: Array, round_: Round) -> Array:
+    """In place, the worths of the entries that stay."""
+    return np.multiply(_assure(worth, round_["assured"]), worth > round_["cutoffs"], out=worth)
 
 
 def small_sizes(
@@ -90,12 +91,18 @@ def small_sizes(
     The typical size is the median, or as near to it as the allowance pays for. An entry that only
     a discount keeps displaces one that is worth about the cutoff.
     """
-    positive = apply(lambda sizes: [sizes[sizes > 0]], sizes)
-    median = float(selection.cutoffs(positive, total(np.size, positive) // 2)[0])
-    costs = total(_discount_costs, worth, sizes, budget.cutoffs(worth), median)[::-1].cumsum()[::-1]
+    middle = median(sizes)
+    costs = total(_discount_costs, *sliced(worth, sizes), budget.cutoffs(worth), middle)
+    costs = costs[::-1].cumsum()[::-1]
     step = np.count_nonzero(costs > allowance)
-    typical = median * np.append(_LADDER, 0)[step]
+    typical = middle * np.append(_LADDER, 0)[step]
     return _SMALL * typical, typical, np.append(costs, 0)[step]
+
+
+def median(sizes: Factor) -> float:
+    """Of those that are not 0."""
+    positive = apply(lambda sizes: [sizes[sizes > 0]], sizes)
+    return float(selection.cutoffs(positive, total(np.size, positive) // 2)[0])
 
 
 def discounts(sizes: Array, least: float, typical: float) -> Array:

@@ -58,6 +58,11 @@ class RowProblems(Protocol):
     def minimise(self) -> Factor:
         """The minimisers, from no start."""
 
+    def outline(self, floor: float, share: float) -> Factor:
+        """Near those, and sooner. Entries may be left out that gain under both `floor`, and `share`
+        of their row's size.
+        """
+
     def solve(self, start: Factor) -> Factor:
         """The minimisers on the supports of `start`, which may be overwritten."""
 

@@ -1,21 +1,21 @@
 """The loss of any family, summed cell by cell. There, m is the model plus FLOOR * x."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from skggbpl._data.algebra import without
 from skggbpl._data.base import Data, LocalData, in_float64
+from skggbpl._data.cells import Cells
 from skggbpl._factorisation.constraints.base import Constraint
 from skggbpl._factorisation.losses.newton import NewtonRows, exposure, least_model
 from skggbpl._kernels.families import Family, family_of
 from skggbpl._kernels.rows import FLOOR
 from skggbpl._parallel.shards import apply, local, total
+from skggbpl._parallel.threads import in_batches
 from skggbpl._typing import Array, Factor, Factors
-
-_BATCH = 2**16
 
 
 @dataclass
@@ -51,7 +51,9 @@ class Cellwise:
         return self.data.mean_weight * float(self.family.curvature(x, x))
 
     def value(self, factors: Factors, exactly: bool = False) -> float:
-        rows = NewtonRows(self, self.data.dtype, factors[1:], 0, 0.0, 0)
+        rows = NewtonRows(
+            self, np.dtype(float) if exactly else self.data.dtype, factors[1:], 0, 0.0, 0
+        )
         return max(rows.value(factors[0]), 0.0)
 
     def largest_term(self, factors: Factors) -> float:
@@ -86,20 +88,26 @@ def _total_weight(data: LocalData) -> float:
 
 
 def _sum(data: LocalData) -> float:
-    return data.listed_cells.weighed(data.listed_cells.values).sum(dtype=float)
+    return _sum_of(np.asarray, data.listed_cells)
+
+
+def _sum_of(function: Callable[[Array], Array], cells: Cells) -> float:
+    def of_batch(s: slice) -> float:
+        return float(cells.weighed(function(cells.values[s]), s).sum(dtype=float))
+
+    return sum(in_batches(of_batch, cells.count, cells.count))
 
 
 def _null_value(data: LocalData, family: Family, mean: float) -> float:
     cells, unlisted = data.listed_cells, data.weights.total - data.listed_cells.count
     if cells.weights is not None:
         unlisted = _total_weight(data) - cells.weights.sum()
-    batches = (slice(i, i + _BATCH) for i in range(0, cells.count, _BATCH))
-    values = (cells.weighed(family.value(cells.values[s].astype(float), mean), s) for s in batches)
-    return unlisted * family.zero_slope * mean + sum(float(each.sum()) for each in values)
+    listed = _sum_of(lambda x: family.value(x.astype(float), mean), cells)
+    return unlisted * family.zero_slope * mean + listed
 
 
 def _uncovered(data: LocalData, family: Family, codes: Array, features: Sequence[Array]) -> Array:
     cells = data.listed_cells
-    is_bare = cells.model([codes, *features]) == 0
-    x = cells.values[is_bare].astype(float)
-    return np.array([cells.weighed(each, is_bare).sum() for each in (x, of_cells(family, x, 0.0))])
+    found = cells.visit(lambda s, model: s.start + np.flatnonzero(model == 0), [codes, *features])
+    x = cells.values[bare := np.concatenate(found)].astype(float)
+    return np.array([cells.weighed(each, bare).sum() for each in (x, of_cells(family, x, 0.0))])

@@ -36,7 +36,7 @@ class Frobenius:
         return self.data.squared_norm / 2
 
     def value(self, factors: Factors, exactly: bool = False) -> float:
-        return (self.data.exact_squared_error if exactly else self.data.squared_error)(factors) / 2
+        return self.data.squared_error(factors, digits=12 if exactly else 4) / 2
 
     def largest_term(self, factors: Factors) -> float:
         data = self.data

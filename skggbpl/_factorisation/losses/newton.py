@@ -49,17 +49,22 @@ class NewtonRows:
         sums = self.loss.data.observed_sums(self.others, self.mode)
         return np.where(self.fixed.columns, np.inf, local(sums)) if self.fixed else sums
 
+    @property
+    def _quickest(self) -> np.dtype:
+        """Only the fast path keeps its numbers within the range of float32."""
+        return self.dtype if self.loss.family.zero_slope else np.dtype(float)
+
     def pulled(self, pull: Array) -> Self:
         raise NotImplementedError("The parameters' check refuses shrink_to under this loss.")
 
     def value(self, point: Factor) -> float:
-        return float(total(lambda out: out[:, 0].sum(), self._each_row(rows.values, point)))
+        return float(total(np.sum, self._each_row(rows.values, point, dtype=self._quickest)))
 
     def descend(self, start: Factor, gamma: float, keep_zeros: bool, exactly: bool) -> Factor:
         free = self.background if keep_zeros else len(self.curvature)
-        # Only the fast path keeps its numbers within the range of float32.
-        dtype = self.dtype if self.loss.family.zero_slope else float
-        new = self._each_row(lambda p: rows.descend(p, free, _SWEEPS, gamma), start, dtype=dtype)
+        new = self._each_row(
+            lambda p: rows.descend(p, free, _SWEEPS, gamma), start, dtype=self._quickest
+        )
         return apply(np.asarray, new, self.dtype)
 
     def overshoot(self, new: Factor, old: Factor, beta: float) -> float | Sharded[float]:
@@ -73,10 +78,16 @@ class NewtonRows:
         return apply(np.einsum, "ij,ij->i", minimisers, rates)
 
     def minimise(self) -> Factor:
-        return self.solve(apply(np.ones_like, self.target))
+        return self.solve(self._ones())
 
-    def solve(self, start: Factor) -> Factor:
-        new = self._each_row(lambda p: newton.solve(p, newton.scratch(p)), start)
+    def outline(self, floor: float, share: float) -> Factor:
+        return self.solve(self._ones(), roughly=True)
+
+    def _ones(self) -> Factor:
+        return apply(np.repeat, self.loss.data.ones(self.mode), len(self.curvature), 1)
+
+    def solve(self, start: Factor, roughly: bool = False) -> Factor:
+        new = self._each_row(lambda p: newton.solve(p, roughly, newton.scratch(p)), start)
         return apply(np.asarray, new, self.dtype)
 
     def search(self, start: Factor, prices: Factor, max_size: int) -> Factor:
@@ -88,28 +99,31 @@ class NewtonRows:
         return self._each_row(lambda p: newton.appraise(p, options, newton.scratch(p)), start)
 
     def _each_row(
-        self, kernel: Callable[..., None], start: Factor, *more: Factor, dtype: Any = float
+        self, kernel: Callable[..., Any], start: Factor, *more: Factor, dtype: Any = float
     ) -> Factor:
-        """Its work on a copy of `start`, in `dtype`. It also gets the rows of `more`."""
+        """Its work on a copy of `start`, in `dtype`; or else the sums that it returns.
+
+        It also gets the rows of `more`.
+        """
         family, terms = self.loss.family, (self.alpha, self.background, least_model(dtype))
 
         def run(cells: Cells, others: Sequence[Array], mode: int, *by_row: Array) -> Array:
             start, sums, fixed, *more = by_row
             arranged = cells.arranged([np.asarray(f, dtype) for f in others], mode, padded=True)
-            if not family.zero_slope:  # so that float32 need not be compiled as well
-                arranged = arranged._replace(values=np.asarray(arranged.values, float))
+            x, arranged = arranged.values, arranged._replace(values=np.empty(0))
+            values = (x, np.empty(0)) if x.dtype == np.float32 else (np.empty(0, np.float32), x)
             out, counts = np.empty(start.shape, dtype), cells.counts(mode)
 
-            def of_rows(s: slice) -> None:
+            def of_rows(s: slice) -> float | None:
                 out[s], part = start[s], arranged._replace(rows=arranged.rows[s.start :])
                 own = sums[s] if len(sums) > 1 else sums, fixed[s]
-                memory = rows.memory(int(counts[s].max()), arranged.leaf)
-                problems = rows.Problems(out[s], family, part, *terms, *own, memory)
-                kernel(problems, *(each[s] for each in more))
+                memory = rows.memory(int(counts[s].max()), out.shape[1], arranged.leaf)
+                problems = rows.Problems(out[s], family, part, values, *terms, *own, memory)
+                return kernel(problems, *(each[s] for each in more))
 
             work = 20 * (cells.count + 8 * len(out)) * out.shape[1]
-            split(of_rows, len(out), work, even=cells.count == counts[0] * len(counts))
-            return out
+            results = split(of_rows, len(out), work, even=cells.count == counts[0] * len(counts))
+            return out if results[0] is None else np.array(results)
 
         fixed = self.fixed.values.astype(float) if self.fixed else np.empty((0, 0))
         return self.loss.data.map_rows(run, self.others, self.mode, start, self._sums, fixed, *more)

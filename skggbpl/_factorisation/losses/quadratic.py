@@ -78,16 +78,28 @@ class QuadraticRows:
         start = apply(rowwise.sweep, start, self.target, self.hessian, 1.0, _SWEEPS, False)
         return self._solve(start, 10 * rank, _OUTSIDERS, overwrite=True)
 
+    def outline(self, floor: float, share: float) -> Factor:
+        return self._from_zero(floor, share) if floor else self.minimise()
+
     def solve(self, start: Factor) -> Factor:
         return self._solve(start, 0, 0, overwrite=True)
 
-    def _from_zero(self) -> Factor:
+    def _from_zero(self, floor: float = 0.0, share: float = 0.0) -> Factor:
         # An entry can leave and enter again, but seldom does.
-        rank = len(self.hessian)
-        return self._solve(apply(np.zeros_like, self.target), 10 * rank, rank, overwrite=False)
+        rank, start = len(self.hessian), apply(lambda like: np.zeros(like.shape), self.target)
+        return self._solve(start, 10 * rank, rank, True, floor, share)
 
-    def _solve(self, start: Factor, entries: int, outsiders: int, overwrite: bool) -> Factor:
-        codes = self._exactly(supports.solve, start, entries, outsiders, overwrite=overwrite)
+    def _solve(
+        self,
+        start: Factor,
+        entries: int,
+        outsiders: int,
+        overwrite: bool,
+        floor: float = 0.0,
+        share: float = 0.0,
+    ) -> Factor:
+        options = entries, outsiders, floor, share
+        codes = self._exactly(supports.solve, start, *options, overwrite=overwrite)
         return apply(lambda new, like: new.astype(like.dtype, copy=False), codes, self.target)
 
     def search(self, start: Factor, prices: Factor, max_size: int) -> Factor:

@@ -47,7 +47,7 @@ def _by_row(
     panels = panels.reshape(-1, rank, steps.BLOCK)
     panels[-1] = 0
     for panel, first in zip(panels, range(0, rank, steps.BLOCK), strict=True):
-        panel[:, : rank - first] = -hessian[:, first : first + steps.BLOCK]
+        np.negative(hessian[:, first : first + steps.BLOCK], out=panel[:, : rank - first])
 
     def of_rows(s: slice) -> None:
         length, (slope,) = 2 * rank + steps.BLOCK, aligned_empty(1, steps.BLOCK, point.dtype)

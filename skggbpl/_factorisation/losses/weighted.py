@@ -63,6 +63,10 @@ class _WeightedRows:
     def minimise(self) -> Factor:
         return self.rows.minimise()
 
+    def outline(self, floor: float, share: float) -> Factor:
+        scaled = self._scaled_rows.outline(floor, share)
+        return apply(lambda rows, w: scale_rows(rows, inverse(np.sqrt(w))), scaled, self.weights)
+
     def solve(self, start: Factor) -> Factor:
         return self.rows.solve(start)
 

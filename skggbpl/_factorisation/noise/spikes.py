@@ -48,16 +48,20 @@ def above(loss: Loss, factors: Factors, bar: float) -> Spikes:
 def _above(
     family: Family, bar: float, data: LocalData, rows: range, codes: Array, rest: Sequence[Array]
 ) -> Spikes:
-    def if_above(x: Array, model: Array) -> Array:
-        return (x > model) * of_cells(family, x.astype(float), model)
+    def of_batch(s: slice, model: Array) -> tuple[Array, Array]:
+        x = cells.values[s]
+        losses = cells.weighed((x > model) * of_cells(family, x.astype(float), model), s)
+        return s.start + np.flatnonzero(losses > bar), losses[losses > bar]
 
     factors, gap = in_float64([codes, *rest]), np.sqrt(2 * bar)
     cells = data.cells_above(factors, gap) if family.is_quadratic else data.listed_cells
-    losses = cells.mapped(if_above, factors, 0).values
-    coords = np.array(cells.coords(found := np.flatnonzero(losses > bar)), np.int64)
+    found, losses = np.zeros(0, int), np.zeros(0)
+    if cells.count:  # which spares most fits the compiling
+        found, losses = map(np.concatenate, zip(*cells.visit(of_batch, factors), strict=True))
+    coords = np.array(cells.coords(found), np.int64)
     coords[0] += rows.start
     x, weights = cells.values[found], cells.weighed(np.ones(len(found)), found)
-    return Spikes(coords, x, x * np.sqrt(weights), losses[found])
+    return Spikes(coords, x, x * np.sqrt(weights), losses)
 
 
 def dominating(

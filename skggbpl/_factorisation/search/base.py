@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
@@ -13,7 +13,8 @@ from skggbpl._data.evened import Evened
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.settings import Settings
 from skggbpl._factorisation.steps.coordinate import CoordinateSolver
-from skggbpl._solver.driver import drive
+from skggbpl._progress import report
+from skggbpl._solver.driver import Stopping, drive
 from skggbpl._solver.iteration import State, States
 from skggbpl._typing import Array, Factor, Factors
 
@@ -57,18 +58,35 @@ class Search:
     ) -> list[Factor]:
         """To this `tol` or the stage's deadline, whatever the user's `max_iter` and `tol` are."""
         given = self.settings.stopping
-        stopping = replace(given, max_iter=500, tol=tol, t_max=1.0)
-        states = self.solver.states(problem, blocks, given.tol, self.rng)
+        stopping = Stopping(500, tol, 1.0, max(given.window, self.solver.window))
+        states = self._reported(self.solver.states(problem, blocks, given.tol, self.rng))
         floor = floor or problem.resolution
         return [*drive(states, stopping, lambda: self.time_spent, {}, floor).state.blocks]
 
-    def states(self, stages: Sequence[tuple[Stage, float]]) -> States:
-        """Run each stage, up to its share of `t_max`; and then the user's solver."""
+    def report(self, step: str, at_once: bool = False) -> None:
+        report(f"starting on {self.problem.data.shape[0]:,} samples: {step}", at_once)
+
+    def _reported(self, states: States) -> States:
+        for count, state in enumerate(states, 1):
+            self.report(f"iteration {count}")
+            yield state
+
+    def on(self, problem: CPProblem) -> "Search":
+        """A search of its own, whose `t_max` is the present stage's deadline."""
+        return Search(problem, self.settings, self.rng, lambda: self.clock() / self._deadline)
+
+    def run(self, stages: Sequence[tuple[Stage, float]]) -> Starts:
+        """Each stage, up to its share of `t_max`."""
         starts: Starts = []
-        for stage, self._deadline in stages:
+        for count, (stage, self._deadline) in enumerate(stages, 1):
+            self.report(f"stage {count} of {len(stages)}", at_once=count == 1)
             starts = stage(self, starts)
-        self.singular_terms, tol = [], self.settings.stopping.tol
-        problem, start = self.problem, starts.pop()
+        self.singular_terms, self._deadline = [], 1.0
+        return starts
+
+    def states(self, stages: Sequence[tuple[Stage, float]]) -> States:
+        """Run the stages, and then the user's solver."""
+        start, problem, tol = self.run(stages).pop(), self.problem, self.settings.stopping.tol
         last = State(start, problem.objective(start), False) if self.path else None
         states = self.settings.solver.states(problem, start, tol, self.rng)
         del start  # which is then freed once the solver has moved on

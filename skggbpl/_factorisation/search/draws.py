@@ -43,7 +43,7 @@ def scaled_to(data: Data[Factor], factors: Factors, share: float = 1.0) -> list[
         scale = overlap / squared_norm
     else:  # the best is 0, from which no step leads away
         scale = (data.squared_norm / (float(data.weighted_gram(factors).sum()) or 1)) ** 0.5
-    return [apply(np.multiply, f, (share * scale) ** (1 / len(factors))) for f in factors]
+    return data.scaled(factors, (share * scale) ** (1 / len(factors)))
 
 
 def zeros_filled(

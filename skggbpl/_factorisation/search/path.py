@@ -66,6 +66,7 @@ def choose_budgets(search: Search, starts: Starts) -> Starts:
     del fits, rivals, starts[:]
     low, high, bisections = 0.0, math.inf, 0
     while bisections <= _BISECTIONS and search.time_spent < 1 and price > 0:
+        search.report(f"budget {len(accepted) + len(refused)}")
         constraints = _at_price(price, good, worths)
         if (rooms := _rooms(constraints)) == _rooms(good.constraints):
             low = price

@@ -11,6 +11,7 @@ from skggbpl._factorisation.search import (
     path,
     pricing,
     race,
+    subsample,
     warmup,
 )
 from skggbpl._factorisation.search.base import Stage
@@ -40,6 +41,8 @@ def stages(
     choose_budgets = settings.automatic and not is_restart
     if settings.has_prices or not choose_budgets:
         plan.append((race.race, 0.5))
+    if settings.from_subsample:
+        plan = [(functools.partial(subsample.start, plan), 0.5)]
     plan += noise
     if settings.has_prices:
         plan.append((pricing.set_prices, 0.6))

@@ -34,7 +34,8 @@ def race(search: Search, starts: Starts) -> Starts:
     if len(starts) == 1:
         return starts
     problem, (leader, behind) = search.problem, (_Runner(search, blocks) for blocks in starts)
-    for _ in range(_MAX_LAPS + 1):
+    for lap in range(1, _MAX_LAPS + 2):
+        search.report(f"two starts race, lap {lap}")
         if behind.objective < leader.objective:
             leader, behind = behind, leader
         if behind.objective < _TOL * problem.loss.null_value:

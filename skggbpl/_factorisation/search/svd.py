@@ -54,7 +54,9 @@ def _signs(n_rows: int, n_columns: int, rng: np.random.Generator) -> Array:
 def _orthonormalising(gram: Array, dtype: np.dtype) -> Array:
     """Gives left singular vectors, the leading first, and 0 past the numerical rank."""
     values, vectors = np.linalg.eigh(gram)
-    sound = values > 100 * np.finfo(dtype).eps * values[-1]
+    # The Gram matrix is summed in float64, and so holds the square of the product's rounding.
+    rounding = max(100 * np.finfo(float).eps, (100 * float(np.finfo(dtype).eps)) ** 2)
+    sound = values > rounding * values[-1]
     return (vectors * sound / np.sqrt(np.where(sound, values, 1)))[:, ::-1].astype(dtype, order="C")
 
 

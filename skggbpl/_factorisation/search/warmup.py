@@ -36,7 +36,8 @@ _LOOSER = 1.3
 def fit_freely(search: Search, starts: Starts) -> Starts:
     """A few iterations with no budget."""
     problem, (blocks,) = search.problem, starts
-    for beta in _FREE_BETAS:
+    for k, beta in enumerate(_FREE_BETAS, 1):
+        search.report(f"free iteration {k} of {len(_FREE_BETAS)}")
         _advance(search, blocks, [c.lifted() for c in problem.constraints], beta, refit=False)
         if search.time_spent >= 1:
             break
@@ -53,6 +54,7 @@ def close_in(search: Search, starts: Starts) -> Starts:
     loads = [max(load, 1) for load in problem.loads(blocks)]
     count = _length(problem, blocks) if max(loads) > 1 else 0
     for k in range(1, count + 1):
+        search.report(f"closing in, {k} of {count}")
         hurry = 2 * search.time_spent - 1
         is_last = k == count or hurry >= 1
         left = max((_CLOSED - max(k / count, hurry)) / (_CLOSED - _CLOSING), 0)

@@ -1,5 +1,6 @@
 """The step with exact curvature: coordinate sweeps, and exchanges within the budget."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,7 @@ MAX_BETA = 0.85
 class CoordinateSolver:
     gamma: float
     inertial: bool = True
+    revives: bool = True
     window = 6  # its steps are steady, so this many iterations show whether progress has ended
 
     def states(
@@ -32,14 +34,14 @@ class CoordinateSolver:
         steppers = {
             m: CoordinateStepper(self.gamma, problem.constraints[m], schedule) for m in modes
         }
-        revival = Revival(problem, schedule, self.gamma, rng) if rng else None
+        revival = Revival(problem, schedule, self.gamma, rng) if rng and self.revives else None
         states = iterate(problem, steppers, start, self.inertial * MAX_BETA, revival)
         return schedule.following(states)
 
     def move(self, rows: RowProblems, block: Factor, constraint: Constraint) -> Factor:
         """One step on its own, which ends within the constraint wherever it begins."""
         stepper = CoordinateStepper(self.gamma, constraint, Schedule(0))
-        return stepper.move(rows, block, constraint)[0]
+        return stepper.move(rows, block, constraint).block
 
     def tidied(self, problem: CPProblem, blocks: Factors) -> Factors:
         return balance(problem, blocks, 1)
@@ -62,20 +64,32 @@ class CoordinateStepper:
 
     def step(self, block: FactorBlock, beta: float) -> Step:
         x, rows = block.current, block.rows(block.current)
-        new, exchanged = self.move(rows, x, block.term)
-        return Step(new, total(float, rows.overshoot(new, x, 0.0 if exchanged else beta)))
 
-    def move(self, rows: RowProblems, x: Factor, budget: Constraint) -> tuple[Factor, bool]:
-        """The step with no inertia, and whether an exchange was tried for it."""
+        def ended(new: Factor, beta: float) -> Step:
+            distances = rows.overshoot(new, x, beta)
+            block.read_ahead(new)
+            return Step(new, total(float, distances))
+
+        return self.move(rows, x, block.term, ended, beta)
+
+    def move(
+        self,
+        rows: RowProblems,
+        x: Factor,
+        budget: Constraint,
+        ended: Callable[[Factor, float], Step] = lambda new, beta: Step(new, 0.0),
+        beta: float = 0.0,
+    ) -> Step:
+        """`ended` adds the inertia."""
         if not self._budget_binds:
-            new = rows.descend(x, self._gamma, keep_zeros=False, exactly=True)
-            if budget.holds(new):
-                return new, False
-            del new
+            step = ended(rows.descend(x, self._gamma, keep_zeros=False, exactly=True), beta)
+            if budget.holds(step.block):
+                return step
+            del step
             self._budget_binds = True
-        if is_due := self._schedule.exchange_is_due or not budget.holds(x):
-            better = self._exchange(rows, x, budget)
+        if self._schedule.exchange_is_due or not budget.holds(x):
+            better, beta = self._exchange(rows, x, budget), 0.0
             self._budget_binds, self._schedule.exchanged = self._exchange.binds, True
             if better is not None:
-                return better, True
-        return rows.descend(x, self._gamma, keep_zeros=True, exactly=True), is_due
+                return ended(better, beta)
+        return ended(rows.descend(x, self._gamma, keep_zeros=True, exactly=True), beta)

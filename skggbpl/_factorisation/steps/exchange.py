@@ -28,7 +28,9 @@ class Exchange:
     """
 
     def __init__(self, constraint: Constraint) -> None:
-        self._prices = self._cutoffs = constraint.prices
+        self._prices = self._cutoffs = (
+            constraint.guess.cutoffs if constraint.guess else constraint.prices
+        )
         self.binds = False  # whether the budget held the last one back
 
     def __call__(self, rows: RowProblems, factor: Factor, budget: Constraint) -> Factor | None:

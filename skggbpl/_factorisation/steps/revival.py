@@ -55,10 +55,11 @@ class Revival:
         """Fit the seeds to the residual with no budget: as drawn, they are worth nothing."""
         problem, blocks, dtype = self._problem, list(blocks), self._problem.data.dtype
         for mode in problem.free_modes:
-            rows = problem.restrict(blocks, mode).rows(blocks[mode])
+            rows = (block := problem.restrict(blocks, mode)).rows(blocks[mode])
             opening = (seeds & problem.constraints[mode].learnt) * np.finfo(dtype).tiny
             opened = apply(np.add, blocks[mode], opening.astype(dtype))
             blocks[mode] = rows.descend(opened, self._gamma, keep_zeros=True, exactly=False)
+            block.read_ahead(blocks[mode])
         return blocks
 
 

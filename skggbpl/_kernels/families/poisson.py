@@ -15,10 +15,11 @@ from typing import Any
 
 import numpy as np
 
-from skggbpl._kernels import routine, rows
+from skggbpl._kernels import routine, rows, signed
+from skggbpl._kernels.design import dot_rows
 from skggbpl._kernels.families.base import Family
 from skggbpl._kernels.rows import FLOOR, Row
-from skggbpl._kernels.vectors import larger, log, pointer, short_loops
+from skggbpl._kernels.vectors import larger, log, padded_length, pointer, seldom_loops
 from skggbpl._typing import Array
 
 
@@ -40,9 +41,8 @@ class Poisson(Family):
 @routine
 def _moments(h: Array, x: Array, inverse: Array) -> tuple[float, float, float]:
     """g, c and U."""
-    short_loops()
     g = c = peak = h.dtype.type(0)
-    for p in range(len(h)):
+    for p in range(padded_length(h)):
         u = h[p] * inverse[p]
         g += x[p] * u
         c += x[p] * u * u
@@ -55,10 +55,9 @@ def _moments_after(
     model: Array, inverse: Array, base: Array, moved: Array, step: float, h: Array, x: Array
 ) -> tuple[float, float, float]:
     """Step the model along `moved`. In the same pass, h's moments cost little beside dividing."""
-    short_loops()
     g = c = peak = model.dtype.type(0)
     t = model.dtype.type(step)
-    for p in range(len(model)):
+    for p in range(padded_length(model)):
         model[p] = larger(model[p] + t * moved[p], base[p])
         inverse[p] = model.dtype.type(1) / model[p]
         u = h[p] * inverse[p]
@@ -70,6 +69,7 @@ def _moments_after(
 
 @rows.sweep.register(Poisson)
 def _sweep(row: Row, gamma: float) -> float:
+    seldom_loops()
     change, step, moved = 0.0, 0.0, pointer(row.design[0])  # the model lags by this step
     is_inverted = False
     for j in range(row.rank):
@@ -97,6 +97,26 @@ def _sweep(row: Row, gamma: float) -> float:
     return change
 
 
+@routine
+def _ratios(model: Array, x: Array, out: Array) -> None:
+    for p in range(padded_length(model)):
+        out[p] = x[p] / model[p]
+
+
+@rows.admit.register(Poisson)
+def _admit(row: Row, free: int) -> None:
+    """Most stay at 0, which their slopes show far sooner than a step would."""
+    seldom_loops()
+    size = signed(0)
+    for j in range(free):
+        row.members[size], size = j, size + (row.point[j] == 0)
+    if size:
+        _ratios(row.model, row.wx, pointer(row.change))
+        dot_rows(row.change, row.design, signed(0), row.members, size - 1, row.weights)
+    for s in range(size):
+        row.allowed[row.members[s]] = row.weights[s] > row.sums[row.members[s]]
+
+
 @rows.step_length.register(Poisson)
 def _step_length(row: Row, size: int, fall: float) -> float:
     """Newton's step descends for as long as no cell of the model falls below half."""
@@ -112,6 +132,7 @@ def _lone_gain(row: Row, j: int, g: float, c: float) -> float:
 @rows.share_out.register(Poisson)
 def _share_out(row: Row) -> None:
     """The EM step: each nonzero entry moves to explain the counts that now fall to it."""
+    seldom_loops()
     rows.differentiate(row)
     for j in range(row.rank):
         if row.point[j] > 0:

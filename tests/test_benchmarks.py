@@ -9,12 +9,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.io import savemat
 
-from examples.benchmarks import baselines, datasets, protocol, rivals, sources
+from examples.benchmarks import baselines, datasets, protocol, rivals, sharing, sources
 from skggbpl._data.local import local_data
 from skggbpl._factorisation.constraints.counts import FactorCount
 from skggbpl._factorisation.losses.frobenius import Frobenius
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._kernels.families import family_of
+from skggbpl._parallel import threads
 
 from . import paper
 from .helpers import assert_feasible, noisy
@@ -109,3 +110,20 @@ def test_a_rival_that_stops_at_once_is_refused():
     with pytest.raises(RuntimeError, match="no fair rival"):
         rivals.run(rivals.nmf(4, 0, tol=0.5), X)
     assert not rivals.run(rivals.nmf(4, 0), X).cut_short
+
+
+def test_the_serial_share_counts_what_runs_outside_shared_sections(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(sharing.time, "perf_counter", lambda: now[0])
+
+    def work(rows):
+        now[0] += rows.stop - rows.start
+
+    def call():
+        with threads.team():
+            work(slice(0, 3))
+            threads.split(work, 5, 1)  # too small to share
+            threads.split(work, 8, 4e6)  # enough for four threads
+            threads.split(work, 64, 1e9)
+
+    assert sharing.serial_share(call) == (8 / 80, 80 / (8 + 8 / 4 + 64 / 16))

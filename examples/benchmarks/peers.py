@@ -7,12 +7,8 @@ import itertools
 import math
 import os
 import statistics
-import subprocess
-import sys
-import tempfile
 import time
 import tracemalloc
-from pathlib import Path
 
 import numpy as np
 import tensorly
@@ -33,7 +29,7 @@ from .fields import fields
 from .noise import noise
 from .ranks import ranks
 from .ratings import ratings
-from .tables import PAPERS, Bench, as_errors, curve, norm, race, seconds_to_reach
+from .tables import PAPERS, as_errors, curve, main, norm, race, seconds_to_reach
 
 
 def literal(bench):
@@ -250,83 +246,32 @@ def missing(bench):
     ]
 
 
-def startup(bench):
-    code = """
-import time; began = time.perf_counter()
-from sklearn.datasets import load_digits
-X = load_digits().data[:200]; imported = time.perf_counter()
-from skggbpl import SparseNMF
-SparseNMF(beta_loss={}).fit(X)
-print(time.perf_counter() - imported, imported - began)"""
-
-    def trial(loss):
-        with tempfile.TemporaryDirectory() as cache:
-            env = os.environ | bench.pick({"NUMBA_CACHE_DIR": cache}, {})
-            command = [sys.executable, "-c", code.format(loss)]
-            outputs = [subprocess.check_output(command, env=env) for _ in range(2)]
-        return [float(word) for output in outputs for word in output.split()]
-
-    for name, loss in bench.pick([("default", 2), ("Kullback-Leibler", 1)], [("default", 2)]):
-        first, _, later, theirs = bench.medians(lambda _, loss=loss: trial(loss))
-        yield [
-            f"Importing skggbpl and a tiny {name} fit",
-            f"{first:.1f} s the first time, compiling; {later:.1f} s in a later process",
-            f"importing scikit-learn, beforehand: {theirs:.1f} s",
-            "",
-        ]
-
-
-TABLES = {
-    table.__name__: table
-    for table in (
-        fields,
-        budget_speed,
-        passed,
-        binding,
-        basin,
-        auto,
-        compiled,
-        counts,
-        topics,
-        counts_scaling,
-        divergences,
-        noise,
-        ranks,
-        literal,
-        text,
-        images,
-        tensor,
-        large_dense,
-        large_sparse,
-        sparse_tensor,
-        missing,
-        ratings,
-        batches,
-        startup,
-    )
-}
-
-
-def main():
-    parser = common.parser(__doc__)
-    parser.add_argument("--data", type=Path, default=Path("benchmark-data"))
-    parser.add_argument("--only", nargs="+", choices=TABLES, default=TABLES)
-    options = parser.parse_args()
-    bench = Bench(options.data, options.out, options.quick)
-    common.quiet()
-    common.write_machine(options.out / "peers-machine.txt")
-    for name in ("sparse digits", "Indian Pines corner"):  # load the kernels
-        X = datasets.load(name, options.data)
-        for loss in (1, 2):
-            ours(X, 8, max_iter=2, beta_loss=loss, sparsity_scope="item").fit(X)
-    for name in options.only:
-        try:
-            rows = list(TABLES[name](bench))
-        except FileNotFoundError as error:
-            print(f"Skipped {name}: {error}\n")
-        else:
-            common.write_table(options.out / f"{name}.csv", common.HEADER, rows)
+TABLES = (
+    fields,
+    budget_speed,
+    passed,
+    binding,
+    basin,
+    auto,
+    compiled,
+    counts,
+    topics,
+    counts_scaling,
+    divergences,
+    noise,
+    ranks,
+    literal,
+    text,
+    images,
+    tensor,
+    large_dense,
+    large_sparse,
+    sparse_tensor,
+    missing,
+    ratings,
+    batches,
+)
 
 
 if __name__ == "__main__":
-    main()
+    main("peers", TABLES, __doc__)

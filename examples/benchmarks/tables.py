@@ -1,4 +1,4 @@
-"""What the tables of `peers` share: their workloads, and ways to race."""
+"""What the tables of `peers` and `waits` share: workloads, ways to race, and the command."""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import sparse
 
-from . import datasets
+from skggbpl import precompile
+
+from . import common, datasets
 from .common import medians, ours, timed
 
 PAPERS = {"alpha": 1, "metric": "row_sum", "init": "uniform"}
@@ -87,3 +89,22 @@ def error_of_codes(X, W, H):
 
 def as_errors(*values):
     return [f"error {value:.4f}" for value in values]
+
+
+def main(command, tables, description):
+    tables, parser = {table.__name__: table for table in tables}, common.parser(description)
+    parser.add_argument("--data", type=Path, default=Path("benchmark-data"))
+    parser.add_argument("--only", nargs="+", choices=tables, default=tables)
+    options = parser.parse_args()
+    bench = Bench(options.data, options.out, options.quick)
+    common.quiet()
+    common.write_machine(options.out / f"{command}-machine.txt")
+    if not options.quick:
+        precompile()
+    for name in options.only:
+        try:
+            rows = list(tables[name](bench))
+        except FileNotFoundError as error:
+            print(f"Skipped {name}: {error}\n")
+        else:
+            common.write_table(options.out / f"{name}.csv", common.HEADER, rows)

@@ -64,7 +64,7 @@ def one_sample(bench):
     yield [
         f"{name}: the pickle",
         f"{stored / 1e6:.2g} MB",
-        f"components_: {dense / 1e6:.2g} MB",
+        f"the dense components: {dense / 1e6:.2g} MB",
         f"{stored / dense:.2g}x",
     ]
 

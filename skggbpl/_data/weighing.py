@@ -160,9 +160,10 @@ def _joined(X: sparse.coo_array, weights: sparse.coo_array) -> tuple[Any, Array,
 
 def _listed(observed: Cells, if_negative: str | None, zeros: str) -> LocalData:
     x = observed.values
-    _, n_nonzero = checked_totals(x, if_negative)
+    squared_norm, n_nonzero = checked_totals(x, if_negative, observed.weights)
     if zeros == "refused":
         refuse_zeros(observed.count - n_nonzero)
     cells = observed if zeros == "listed" or n_nonzero == len(x) else observed.only(x != 0)
-    zeroed = SparseData.of(cells, float_type(x.dtype))
+    zeroed = SparseData(cells, float_type(x.dtype), squared_norm)
+    zeroed.n_nonzero = n_nonzero
     return IncompleteData(zeroed, observed.holding(None), lists_missing=False)

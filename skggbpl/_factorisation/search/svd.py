@@ -6,7 +6,7 @@ from skggbpl._data import algebra
 from skggbpl._data.algebra import without
 from skggbpl._data.evened import Evened
 from skggbpl._parallel.shards import apply, local, total
-from skggbpl._parallel.threads import split
+from skggbpl._parallel.threads import in_batches
 from skggbpl._typing import Array, Factor, Factors
 
 _OVERSAMPLING, _POWER_ITERATIONS = 10, 2
@@ -61,15 +61,12 @@ def _orthonormalising(gram: Array, dtype: np.dtype) -> Array:
 
 
 def _squared_norms_by_sign(factor: Array) -> Array:
-    def of_rows(rows: slice) -> Array:
-        sums = np.zeros((2, factor.shape[1]))
-        for first in range(rows.start, rows.stop, 256):  # a batch stays in the cache
-            batch = factor[first : min(first + 256, rows.stop)].astype(float, copy=False)
-            parts = np.maximum(batch, 0), np.minimum(batch, 0)
-            sums += [np.einsum("ij,ij->j", part, part) for part in parts]
-        return sums
+    def of_rows(rows: slice) -> list[Array]:
+        batch = factor[rows].astype(float, copy=False)
+        parts = np.maximum(batch, 0), np.minimum(batch, 0)
+        return [np.einsum("ij,ij->j", part, part) for part in parts]
 
-    return np.sum(split(of_rows, len(factor), 20 * factor.size, even=True), axis=0)
+    return np.sum(in_batches(of_rows, len(factor), factor.size), axis=0)
 
 
 def _positive_part(factor: Array, scales: Array) -> Array:

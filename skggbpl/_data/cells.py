@@ -1,8 +1,6 @@
 """A list of cells of a tensor, and products whose cost follows its length."""
 
 import copy
-import functools
-import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -10,21 +8,19 @@ import numpy as np
 
 from skggbpl._data import nonzeros
 from skggbpl._data.algebra import without
-from skggbpl._kernels import CACHE_LINE, aligned_empty, design
+from skggbpl._data.arranging import arrange, with_product
+from skggbpl._data.strips import REUSE, gather_product, scatter_product
+from skggbpl._kernels import aligned_empty, design
 from skggbpl._kernels import cells as kernels
 from skggbpl._kernels.cells import Arranged
-from skggbpl._parallel.threads import in_batches, in_slices, n_sharing, split
+from skggbpl._parallel.threads import in_batches, in_slices, split
 from skggbpl._typing import Array
 
 T = TypeVar("T")
 
-# Copying a factor pays when each of its rows is fetched about this often.
-_REUSE = 10
 # Above this many multiply-adds, it pays to look for zeros in a factor; and below this
 # density, to skip them. On text at rank 100, skipping broke even at 5%.
 _LARGE, _SPARSE = 2e7, 0.04
-# The cache lines in a row of a strip. At rank 300, whole rows took 1.6 times as long.
-_STRIP = 8
 
 
 class Cells:
@@ -132,9 +128,9 @@ class Cells:
             cells = cells._replace(values=_weighed(cells, dtype))
             self._each_row(kernels.mttkrp, cells, lambda s: [out[s]])
         elif self._is_mostly_zeros(others[0], 1 - mode):
-            _scatter_product(self._matrix(1 - mode, dtype), others[0], out)
+            scatter_product(self._matrix(1 - mode, dtype), others[0], out)
         else:
-            _gather_product(self._matrix(mode, dtype), others[0], out)
+            gather_product(self._matrix(mode, dtype), others[0], out)
         return out
 
     def model_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
@@ -201,7 +197,7 @@ class Cells:
         """With the other factors, which are also padded if they are fetched often."""
         *middle, leaf = others
         stack = np.concatenate(middle or [leaf[:0]])
-        if padded or self.count > _REUSE * (len(leaf) + len(stack)):
+        if padded or self.count > REUSE * (len(leaf) + len(stack)):
             stack, leaf = _padded(stack), _padded(leaf)
         return self._for(mode)._replace(stack=stack, leaf=leaf)
 
@@ -228,7 +224,7 @@ class Cells:
 
     def _is_mostly_zeros(self, factor: Array, mode: int) -> bool:
         """By an estimate in which a row counts as often as the cells fetch it."""
-        if self.count * factor.shape[1] < _LARGE or self.count < _REUSE * sum(self.shape):
+        if self.count * factor.shape[1] < _LARGE or self.count < REUSE * sum(self.shape):
             return False
         leaves = self._for(1 - mode).leaves
         return nonzeros.density(factor[leaves[:: len(leaves) // 256 + 1]], 256) < _SPARSE
@@ -242,56 +238,9 @@ class Cells:
         if self._product_of:  # which spares the sort
             cells, columns = self._product_of
             by_mode = [columns.get(m, np.ones(n)).ravel() for m, n in enumerate(self.shape)]
-            return _with_product(cells._for(mode), by_mode[mode], without(by_mode, mode))
-        starts, indices, values = self._starts, self._indices, self.values
+            return with_product(cells._for(mode), by_mode[mode], without(by_mode, mode))
         weights = np.empty(0) if self.weights is None else self.weights
-        if mode:
-            payloads = [values, weights, *without(indices, mode - 1)]
-            starts, samples, (values, weights, *rest) = self._sorted(mode, payloads)
-            indices = [samples, *rest]
-        *middle, leaves = indices
-        if not middle:
-            branches = np.empty((0, 0), np.uint32)
-            return Arranged(np.arange(len(starts)), starts, branches, leaves, values, weights)
-
-        begins_fibre = np.zeros(self.count + 1, bool)
-        begins_fibre[starts] = True
-        for index in middle:
-            begins_fibre[1:-1] |= index[1:] != index[:-1]
-        fibres = np.flatnonzero(begins_fibre)
-
-        branches = np.empty((len(fibres) - 1, len(middle)), np.uint32)
-        offsets = np.cumsum([0, *without(self.shape, mode)])
-        for m, index in enumerate(middle):
-            branches[:, m] = index[fibres[:-1]] + offsets[m]
-        return Arranged(np.searchsorted(fibres, starts), fibres, branches, leaves, values, weights)
-
-    def _sorted(self, mode: int, payloads: Sequence[Array]) -> tuple[Array, Array, list[Array]]:
-        """By the index in `mode`: the starts, the samples, and these arrays, unless they are empty.
-
-        It is a stable counting sort, in which each thread has places of its own.
-        """
-        index, size, work = self._indices[mode - 1], self.shape[mode], 50.0 * self.count
-        n_parts = n_sharing(self.count // (4 * size), work)
-        bounds = np.arange(n_parts + 1) * self.shape[0] // n_parts
-        counts, samples = np.zeros((n_parts, size), np.int64), np.empty(self.count, np.uint32)
-        outs = [np.empty_like(payload) for payload in payloads]
-
-        def count(parts: slice) -> None:
-            for k in range(parts.start, parts.stop):
-                kernels.tally(index[slice(*self._starts[bounds[k : k + 2]])], counts[k])
-
-        def move(parts: slice) -> None:
-            for k, (payload, out) in itertools.product(range(parts.start, parts.stop), pairs):
-                source = self._starts[: bounds[k + 1] + 1], index, payload
-                kernels.transpose(source, bounds[k], places[k].copy(), samples, out)
-
-        split(count, n_parts, work)
-        starts = np.concatenate([[0], counts.sum(axis=0).cumsum()])
-        places = starts[:-1] + counts.cumsum(axis=0) - counts
-        pairs = [pair for pair in zip(payloads, outs, strict=True) if len(pair[0])]
-        split(move, n_parts, work)
-        return starts, samples, outs
+        return arrange(self.shape, self._starts, self._indices, self.values, weights, mode)
 
 
 def _padded(factor: Array) -> Array:
@@ -309,55 +258,9 @@ def _scratch(cells: Arranged) -> Array:
     return _padded(np.zeros((1, size), cells.leaf.dtype))[0, :size].reshape(3, -1)
 
 
-def _with_product(cells: Arranged, own: Array, others: Sequence[Array]) -> Arranged:
-    *middle, leaf = others
-    by_fibre = own.repeat(np.diff(cells.rows))
-    if middle:
-        by_fibre *= np.concatenate(middle)[cells.branches].prod(axis=1)
-    weights = np.empty(len(cells.leaves))
-
-    def of_fibres(s: slice) -> None:
-        kernels.weights(cells.fibres[s.start :], cells.leaves, by_fibre[s], leaf, weights)
-
-    split(of_fibres, len(by_fibre), 4 * len(weights))
-    return cells._replace(weights=weights)
-
-
 def _weighed(cells: Arranged, dtype: np.dtype) -> Array:
     values = cells.values * cells.weights if len(cells.weights) else cells.values
     return values.astype(dtype, copy=False)
-
-
-def _gather_product(matrix: kernels.Matrix, factor: Array, out: Array) -> None:
-    """In strips of columns, narrow enough that the factor's stays in the cache."""
-    starts, leaves, values = matrix
-    (length, rank), strip = factor.shape, factor
-    if packed := len(leaves) > _REUSE * length:
-        strip = aligned_empty(length, min(rank, _STRIP * CACHE_LINE // factor.itemsize), out.dtype)
-
-    def pack(first: int, s: slice) -> None:
-        strip[s, : rank - first] = factor[s, first : first + strip.shape[1]]
-
-    def multiply(first: int, s: slice) -> None:
-        kernels.gather_product((starts[s.start :], leaves, values), strip, first, out[s])
-
-    for first in range(0, rank, strip.shape[1]):
-        if packed:
-            split(functools.partial(pack, first), length, 4 * strip.size, even=True)
-        split(functools.partial(multiply, first), len(out), 4 * len(leaves) * strip.shape[1])
-
-
-def _scatter_product(matrix: kernels.Matrix, factor: Array, out: Array) -> None:
-    columns = nonzeros.by_column(factor)
-    rank, width = factor.shape[1], CACHE_LINE // factor.itemsize
-
-    def of_columns(s: slice) -> None:
-        sums = np.empty((width, len(out)), out.dtype)
-        for first in range(s.start, s.stop, width):
-            strip = sums[: s.stop - first]
-            kernels.scatter_product(matrix, columns, first, strip, out)
-
-    split(of_columns, rank, len(matrix[1]) * rank, even=True)
 
 
 def _as_uint32(index: Array) -> Array:

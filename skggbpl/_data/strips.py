@@ -1,0 +1,48 @@
+"""A sparse matrix times a factor, a strip of the factor's columns at a time."""
+
+import functools
+
+import numpy as np
+
+from skggbpl._data import nonzeros
+from skggbpl._kernels import CACHE_LINE, aligned_empty
+from skggbpl._kernels import cells as kernels
+from skggbpl._parallel.threads import split
+from skggbpl._typing import Array
+
+# Copying a factor pays when each of its rows is fetched about this often.
+REUSE = 10
+# The cache lines in a row of a strip. At rank 300, whole rows took 1.6 times as long.
+_STRIP = 8
+
+
+def gather_product(matrix: kernels.Matrix, factor: Array, out: Array) -> None:
+    """In strips of columns, narrow enough that the factor's stays in the cache."""
+    starts, leaves, values = matrix
+    (length, rank), strip = factor.shape, factor
+    if packed := len(leaves) > REUSE * length:
+        strip = aligned_empty(length, min(rank, _STRIP * CACHE_LINE // factor.itemsize), out.dtype)
+
+    def pack(first: int, s: slice) -> None:
+        strip[s, : rank - first] = factor[s, first : first + strip.shape[1]]
+
+    def multiply(first: int, s: slice) -> None:
+        kernels.gather_product((starts[s.start :], leaves, values), strip, first, out[s])
+
+    for first in range(0, rank, strip.shape[1]):
+        if packed:
+            split(functools.partial(pack, first), length, 4 * strip.size, even=True)
+        split(functools.partial(multiply, first), len(out), 4 * len(leaves) * strip.shape[1])
+
+
+def scatter_product(matrix: kernels.Matrix, factor: Array, out: Array) -> None:
+    columns = nonzeros.by_column(factor)
+    rank, width = factor.shape[1], CACHE_LINE // factor.itemsize
+
+    def of_columns(s: slice) -> None:
+        sums = np.empty((width, len(out)), out.dtype)
+        for first in range(s.start, s.stop, width):
+            strip = sums[: s.stop - first]
+            kernels.scatter_product(matrix, columns, first, strip, out)
+
+    split(of_columns, rank, len(matrix[1]) * rank, even=True)

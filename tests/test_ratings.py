@@ -9,6 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from skggbpl import DegenerateFitWarning, HeldOutSearch, SparseNMF
+from skggbpl._data import incomplete
+from skggbpl._data.cells import Cells
+from skggbpl._data.sparse import SparseData
 from skggbpl._factorisation.losses import observed
 
 from .helpers import (
@@ -152,3 +155,16 @@ def test_bad_cells(indices, message):
     model = SparseNMF(1, sparsity=None).fit(np.ones((3, 24)))
     with pytest.raises(ValueError, match=message):
         model.inverse_transform_at(np.ones((3, 1)), indices)
+
+
+def test_the_search_for_wild_fills_holds_little_beside_the_ratings(monkeypatch):
+    monkeypatch.setattr(incomplete, "_SEARCHED", 10**4)
+    count = 2 * 10**6
+    cells = Cells.at((4000, 2000), np.divmod(4 * np.arange(count), 2000), np.ones(count))
+    data = incomplete.IncompleteData(SparseData.of(cells, np.dtype(float)), cells, False)
+    factors = [np.arange(n, dtype=float)[:, None] for n in cells.shape]
+    tracemalloc.start()
+    largest, peak = data.largest_fill(factors), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert largest == 3999 * 1996  # of the last film that anyone rated
+    assert peak < 12 * count

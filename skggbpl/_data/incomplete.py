@@ -10,6 +10,7 @@ from skggbpl._data.algebra import inner, reconstruct, without
 from skggbpl._data.base import CellWeights, Excerpt, LocalData, in_float64, same
 from skggbpl._data.cells import Cells
 from skggbpl._parallel.shards import local
+from skggbpl._parallel.threads import in_batches
 from skggbpl._typing import Array
 
 # The largest fill is sought among at most this many cells.
@@ -94,16 +95,20 @@ class IncompleteData(LocalData):
         What every sample lacks is missing by design, as scatter is from fluorescence. Nobody
         reads those fills, so they do not count.
         """
-        coords = self._cells.coords()
+        coords = self._cells.coords()[1:]
         if self._lists_missing:
-            features = _numbered(coords[1:])
+            features = _numbered(coords)
             is_seen = np.bincount(features)[features] < self.shape[0]
             return float(self._cells.model(factors).max(where=is_seen, initial=0))
         rows = _brightest(factors)
         model = reconstruct([factor[kept] for factor, kept in zip(factors, rows, strict=True)])
-        places = [_places(*each) for each in zip(coords, rows, self.shape, strict=True)][1:]
-        is_seen, is_inside = np.zeros(model.shape[1:], bool), np.min(places, axis=0) >= 0
-        is_seen[tuple(place[is_inside] for place in places)] = True
+        tables, is_seen = [*map(_places, rows[1:], self.shape[1:])], np.zeros(model.shape[1:], bool)
+
+        def mark(s: slice) -> None:
+            places = np.array([t[index[s]] for t, index in zip(tables, coords, strict=True)])
+            is_seen[tuple(places[:, places.min(axis=0) >= 0])] = True
+
+        in_batches(mark, self._cells.count, self._cells.count)
         return float(model.max(where=is_seen, initial=0))
 
     def filled_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
@@ -153,11 +158,11 @@ def _brightest(factors: Sequence[Array]) -> list[Array]:
     return kept
 
 
-def _places(index: Array, kept: Array, size: int) -> Array:
-    """Where each index is in `kept`, or -1."""
+def _places(kept: Array, size: int) -> Array:
+    """Where each index below `size` is in `kept`, or -1."""
     places = np.full(size, -1)
     places[kept] = np.arange(len(kept))
-    return places[index]
+    return places
 
 
 def _numbered(coords: Sequence[Array]) -> Array:

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from skggbpl._data.algebra import without
+from skggbpl._data.cells import Cells
 from skggbpl._data.local import local_data
 from skggbpl._parallel import slices, threads
 
@@ -79,6 +80,18 @@ def test_a_dense_tensor_is_not_copied():
 def test_sparse_data_is_not_made_dense(shape):
     coords = np.random.default_rng(0).integers(5000, size=(len(shape), 20_000))
     assert peak_bytes(sparse.coo_array((np.ones(20_000), tuple(coords)), shape)) < 2e7
+
+
+def test_a_product_in_float64_does_not_copy_all_the_values():
+    rng = np.random.default_rng(0)
+    X, factor = sparse.csr_array(rng.random((2000, 500), np.float32)), rng.random((500, 70))
+    cells = Cells(X.shape, X.indptr, [X.indices], X.data)
+    assert_allclose(cells.mttkrp([factor], 0), X @ factor)
+    tracemalloc.start()
+    cells.mttkrp([factor], 0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < X.data.nbytes
 
 
 @ignore_fit_warnings

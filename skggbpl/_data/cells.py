@@ -125,12 +125,12 @@ class Cells:
         out = np.empty((self.shape[mode], rank), dtype)
         if len(others) > 1:
             cells = self.arranged(others, mode)
-            cells = cells._replace(values=_weighed(cells, dtype))
+            cells = cells._replace(values=_weighed(cells).astype(dtype, copy=False))
             self._each_row(kernels.mttkrp, cells, lambda s: [out[s]])
         elif self._is_mostly_zeros(others[0], 1 - mode):
-            scatter_product(self._matrix(1 - mode, dtype), others[0], out)
+            scatter_product(self._matrix(1 - mode), others[0], out)
         else:
-            gather_product(self._matrix(mode, dtype), others[0], out)
+            gather_product(self._matrix(mode), others[0], out)
         return out
 
     def model_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
@@ -218,9 +218,9 @@ class Cells:
 
         split(of_rows, len(cells.rows) - 1, 6 * self.count * cells.leaf.shape[1])
 
-    def _matrix(self, mode: int, dtype: np.dtype) -> kernels.Matrix:
+    def _matrix(self, mode: int) -> kernels.Matrix:
         arranged = self._for(mode)
-        return arranged.fibres, arranged.leaves, _weighed(arranged, dtype)
+        return arranged.fibres, arranged.leaves, _weighed(arranged)
 
     def _is_mostly_zeros(self, factor: Array, mode: int) -> bool:
         """By an estimate in which a row counts as often as the cells fetch it."""
@@ -258,9 +258,8 @@ def _scratch(cells: Arranged) -> Array:
     return _padded(np.zeros((1, size), cells.leaf.dtype))[0, :size].reshape(3, -1)
 
 
-def _weighed(cells: Arranged, dtype: np.dtype) -> Array:
-    values = cells.values * cells.weights if len(cells.weights) else cells.values
-    return values.astype(dtype, copy=False)
+def _weighed(cells: Arranged) -> Array:
+    return cells.values * cells.weights if len(cells.weights) else cells.values
 
 
 def _as_uint32(index: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from skggbpl._data import nonzeros
 from skggbpl._kernels import CACHE_LINE, aligned_empty
 from skggbpl._kernels import cells as kernels
-from skggbpl._parallel.threads import split
+from skggbpl._parallel.threads import in_batches, split
 from skggbpl._typing import Array
 
 # Copying a factor pays when each of its rows is fetched about this often.
@@ -29,14 +29,23 @@ def gather_product(matrix: kernels.Matrix, factor: Array, out: Array) -> None:
     def multiply(first: int, s: slice) -> None:
         kernels.gather_product((starts[s.start :], leaves, values), strip, first, out[s])
 
+    def convert_and_multiply(first: int, s: slice) -> None:
+        cells, own = slice(starts[s.start], starts[s.stop]), starts[s.start : s.stop + 1]
+        batch = own - cells.start, leaves[cells], values[cells].astype(out.dtype)
+        kernels.gather_product(batch, strip, first, out[s])
+
     for first in range(0, rank, strip.shape[1]):
         if packed:
             split(functools.partial(pack, first), length, 4 * strip.size, even=True)
-        split(functools.partial(multiply, first), len(out), 4 * len(leaves) * strip.shape[1])
+        if values.dtype == out.dtype:
+            split(functools.partial(multiply, first), len(out), 4 * len(leaves) * strip.shape[1])
+        else:  # a whole copy of the values would take longer than the product
+            in_batches(functools.partial(convert_and_multiply, first), len(out), len(leaves))
 
 
 def scatter_product(matrix: kernels.Matrix, factor: Array, out: Array) -> None:
     columns = nonzeros.by_column(factor)
+    matrix = *matrix[:2], matrix[2].astype(out.dtype, copy=False)
     rank, width = factor.shape[1], CACHE_LINE // factor.itemsize
 
     def of_columns(s: slice) -> None:

@@ -11,7 +11,8 @@ from scipy import sparse
 from skggbpl import SparseNMF
 from skggbpl._data.weighing import Weighted
 from skggbpl._factorisation import encoder
-from skggbpl._factorisation.search import subsample
+from skggbpl._factorisation.search import base, subsample
+from skggbpl._factorisation.steps.exchange import Exchange
 from skggbpl._input.reading import Reader
 from skggbpl._kernels.families import family_of
 
@@ -82,9 +83,9 @@ def test_the_better_of_two_random_starts_goes_on(spoilt, few_will_do, monkeypatc
 
     fit, fits, X = subsample._fitted, [], counts((600, 12))
     monkeypatch.setattr(subsample, "_fitted", fitted)
-    with mock.patch.object(encoder, "sketch", wraps=encoder.sketch) as sketch:
+    with mock.patch.object(subsample, "_first_codes", wraps=subsample._first_codes) as encode:
         estimator_for(X, beta_loss=1, sparsity=None).fit(X)
-    assert sketch.call_args.args[1][0] is fits[1 - spoilt][1]
+    assert encode.call_args.args[1][0] is fits[1 - spoilt][1]
 
 
 def test_a_component_that_the_subsample_leaves_empty_is_revived(sizes):
@@ -120,6 +121,28 @@ def test_budgets_hold_on_all_of_x(shape, form, params, scope, few_will_do, sizes
     monkeypatch.setattr(subsample, "_LEAST_SAMPLES", np.inf)
     plain = estimator_for(X, sparsity=0.5, sparsity_scope=scope, **params).fit(X)
     assert model.objective_ < 1.15 * plain.objective_
+
+
+@pytest.mark.parametrize(
+    ("params", "hidden"),
+    [({}, 0), ({"tol": 1e-5}, 0), ({"sparsity_scope": "component"}, 0), ({"alpha": 0.1}, 0.6)],
+)
+def test_all_the_codes_exchange_once_unless_more_is_needed(params, hidden, few_will_do):
+    X = hide(planted((3000, 60), 24, density=0.7, noise=0.01)[0], hidden)
+    with mock.patch.object(Exchange, "__call__", autospec=True, side_effect=Exchange.__call__) as e:
+        SparseNMF(24, sparsity=(0.3, None), random_state=0, **params).fit(X)
+    count = sum(len(call.args[2]) == len(X) for call in e.call_args_list)
+    assert count > 1 if params else count == 1
+
+
+def test_only_the_smallest_subsample_is_held_to_tol(few_will_do):
+    X = planted((3000, 20), 24, density=0.7, noise=0.01)[0]
+    with mock.patch.object(base, "drive", wraps=base.drive) as drive:
+        model = SparseNMF(12, sparsity=None, tol=1e-3, random_state=0).fit(X)
+    stoppings = [call.args[1] for call in drive.call_args_list]
+    assert [(each.tol, each.window) for each in stoppings] == [(1e-3, 6), (5e-3, 2)]
+    first, _, last = model.history_["objective"][-3:]
+    assert 1e-3 < (first - last) / (2 * last) <= 5e-3
 
 
 @pytest.mark.parametrize("weights", [None, (3000, 1), (3000, 60)])

@@ -69,9 +69,10 @@ _PARAMETERS = """\
         The most iterations from one start.
     tol : float, default=1e-4
         Stop when the objective's relative decrease in an iteration, averaged over the
-        last six (two after a subsample; ten for metrics other than "coordinate"), is at
-        most `tol` and is not growing. 0 turns this off. Nonzeros are moved while that
-        gains ``10 * tol``.
+        last six (ten for metrics other than "coordinate"), is at most `tol` and is not
+        growing. 0 turns this off. Nonzeros are moved while that gains ``10 * tol``.
+        A start from a subsample has converged to `tol` there. On all of X, the metric
+        "coordinate" then stops at ``5 * tol``, averaged over two iterations.
     t_max : float or None, default=None
         The most wall seconds for all starts and iterations, not counting compilation,
         the start-up of Dask's workers, or the closing encoding. The iteration under way is

@@ -168,11 +168,10 @@ def free_codes(loss: Loss, features: Sequence[Array], encoding: Encoding) -> Fac
     return apply(np.asarray, Samples(loss, features, encoding).rows.minimise(), loss.data.dtype)
 
 
-def sketch(problem: CPProblem, features: Sequence[Array], roughly: bool = False) -> Factor:
+def sketch(problem: CPProblem, features: Sequence[Array]) -> Factor:
     """Codes within the budget, by one cut: enough for the solver to start from."""
     rows = problem.loss.sample_rows(features, problem.alphas[0], problem.background)
-    floor, share, _ = shortcut_for(problem.constraints[0])
-    codes = rows.outline(floor, share) if roughly else rows.minimise()
+    codes = rows.minimise()
     if not problem.constraints[0].holds(codes):
         codes = rows.solve(rows.prune(codes, problem.constraints[0]))
     return apply(np.asarray, codes, problem.data.dtype)

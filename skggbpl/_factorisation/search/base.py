@@ -54,12 +54,17 @@ class Search:
         return CoordinateSolver(self.settings.solver.gamma)
 
     def converged(
-        self, problem: CPProblem, blocks: Factors, tol: float, floor: float = 0.0
+        self,
+        problem: CPProblem,
+        blocks: Factors,
+        tol: float,
+        floor: float = 0.0,
+        solver: CoordinateSolver | None = None,
     ) -> list[Factor]:
         """To this `tol` or the stage's deadline, whatever the user's `max_iter` and `tol` are."""
-        given = self.settings.stopping
-        stopping = Stopping(500, tol, 1.0, max(given.window, self.solver.window))
-        states = self._reported(self.solver.states(problem, blocks, given.tol, self.rng))
+        given, solver = self.settings.stopping, solver or self.solver
+        stopping = Stopping(500, tol, 1.0, max(given.window, solver.window))
+        states = self._reported(solver.states(problem, blocks, given.tol, self.rng))
         floor = floor or problem.resolution
         return [*drive(states, stopping, lambda: self.time_spent, {}, floor).state.blocks]
 

@@ -14,8 +14,8 @@ from skggbpl._factorisation.search.base import Search, Stage, Starts
 from skggbpl._factorisation.settings import Settings
 from skggbpl._factorisation.steps.coordinate import CoordinateSolver
 from skggbpl._factorisation.steps.revival import column_norms
-from skggbpl._parallel.shards import local
-from skggbpl._typing import Factor, Factors
+from skggbpl._parallel.shards import apply, local
+from skggbpl._typing import Array, Factor, Factors
 
 # A subsample has this share of the samples; or less, so as to hold at most so many values.
 _SHARE, _MOST_VALUES = 1 / 5, 2**25
@@ -40,9 +40,20 @@ def where_it_pays(settings: Settings, data: Data[Factor]) -> Settings:
     # Budgets on "auto" are chosen between rival starts, of which a subsample leaves only one.
     if settings.init != "auto" or settings.automatic or not _size(data, settings.rank):
         return settings
-    if isinstance(settings.solver, CoordinateSolver):  # the subsamples have crossed the plateaus
-        settings = replace(settings, stopping=replace(settings.stopping, window=2))
+    if isinstance(solver := settings.solver, CoordinateSolver):
+        # The smallest subsample crosses the plateaus. Later iterations cost more, and so must gain
+        # more. On patches and cells, a second exchange on all of X gained under 0.2%.
+        once = settings.stopping.tol >= _TOL and not _settles_slowly(settings, data)
+        solver = replace(solver, window=2, exchanges_once=once)
+        stopping = replace(settings.stopping, window=2, tol=settings.stopping.tol / _SHARE)
+        settings = replace(settings, solver=solver, stopping=stopping)
     return replace(settings, from_subsample=True)
+
+
+def _settles_slowly(settings: Settings, data: Data[Factor]) -> bool:
+    """One exchange ended 30% higher with a budget a component, and 3% with most cells missing."""
+    has_many_prices = any(each.has_many_prices for each in settings.constraints)
+    return has_many_prices or settings.has_prices or data.is_mostly_missing
 
 
 def start(first_stages: Sequence[tuple[Stage, float]], search: Search, _: Starts) -> Starts:
@@ -51,11 +62,15 @@ def start(first_stages: Sequence[tuple[Stage, float]], search: Search, _: Starts
     if _size(part.problem.data, part.problem.rank):
         blocks = _fitted(part, [(functools.partial(start, first_stages), 0.5)])
     else:
+        tol = max(_SHARE * part.settings.stopping.tol, _TOL)  # the haste is for the larger ones
+        stopping = replace(part.settings.stopping, tol=tol)
+        part.settings = replace(part.settings, solver=part.solver, stopping=stopping)
         blocks = _fitted(part, first_stages)
         # Of counts, one random start in six missed a kind that one sample in 500 had.
         if not part.problem.loss.family.is_quadratic and part.time_spent < 1 / 2:
             blocks = min(blocks, _fitted(part, first_stages), key=part.problem.objective)
-    guess, features = encoder.guess(part.problem, blocks), [*map(local, blocks[1:])]
+    guess = part.problem.constraints[0].guess or encoder.guess(part.problem, blocks)
+    features = [*map(local, blocks[1:])]
     if isinstance(solver := search.settings.solver, CoordinateSolver):
         # Other tries have failed already, and would cost far more here.
         revives = _has_spare(part.problem, blocks)
@@ -65,12 +80,26 @@ def start(first_stages: Sequence[tuple[Stage, float]], search: Search, _: Starts
     search.report("first codes", at_once=True)
     budget, *others = search.problem.constraints
     search.problem = search.problem.under([replace(budget, guess=guess), *others])
-    return [[encoder.sketch(search.problem, features, roughly=True), *features]]
+    return [[_first_codes(search, features), *features]]
+
+
+def _first_codes(search: Search, features: Sequence[Array]) -> Factor:
+    """Rough, since the solver's first exchange refits them."""
+    problem, budget = search.problem, search.problem.constraints[0]
+    rows = problem.loss.sample_rows(features, problem.alphas[0], problem.background)
+    codes = apply(np.asarray, rows.outline(*encoder.shortcut_for(budget)[:2]), problem.data.dtype)
+    if budget.holds(codes):
+        return codes
+    rows = problem.restrict([codes, *features], 0).rows(codes)
+    pruned = rows.prune(codes, budget)
+    return rows.descend(pruned, search.solver.gamma, keep_zeros=True, exactly=False)
 
 
 def _fitted(search: Search, stages: Sequence[tuple[Stage, float]]) -> list[Factor]:
     (blocks,) = search.run(stages)
-    return search.converged(search.problem, blocks, max(search.settings.stopping.tol, _TOL))
+    tol, solver = max(search.settings.stopping.tol, _TOL), search.settings.solver
+    own = solver if isinstance(solver, CoordinateSolver) else None
+    return search.converged(search.problem, blocks, tol, solver=own)
 
 
 def _has_spare(problem: CPProblem, blocks: Factors) -> bool:

@@ -24,13 +24,14 @@ class CoordinateSolver:
     gamma: float
     inertial: bool = True
     revives: bool = True
-    window = 6  # its steps are steady, so this many iterations show whether progress has ended
+    exchanges_once: bool = False
+    window: int = 6  # its steps are steady, so this many iterations show whether progress has ended
 
     def states(
         self, problem: CPProblem, start: Factors, tol: float, rng: np.random.Generator | None = None
     ) -> States:
         """Given `rng`, it also revives wasted components."""
-        schedule, modes = Schedule(tol), problem.free_modes
+        schedule, modes = Schedule(tol, self.exchanges_once), problem.free_modes
         steppers = {
             m: CoordinateStepper(self.gamma, problem.constraints[m], schedule) for m in modes
         }
@@ -60,7 +61,7 @@ class CoordinateStepper:
 
     def __init__(self, gamma: float, constraint: Constraint, schedule: Schedule) -> None:
         self._gamma, self._schedule, self._exchange = gamma, schedule, Exchange(constraint)
-        self._budget_binds = constraint.is_priced
+        self._budget_binds = constraint.is_priced or constraint.guess is not None
 
     def step(self, block: FactorBlock, beta: float) -> Step:
         x, rows = block.current, block.rows(block.current)

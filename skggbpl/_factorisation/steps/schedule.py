@@ -17,8 +17,8 @@ _SHORT_RUN = 50
 class Schedule:
     """Shared by the steppers of one run, and by its revival."""
 
-    def __init__(self, tol: float) -> None:
-        self._tol, self.objective = tol, math.inf
+    def __init__(self, tol: float, exchanges_once: bool = False) -> None:
+        self._tol, self._exchanges_once, self.objective = tol, exchanges_once, math.inf
         self.exchange_is_due, self.revival_is_due, self.is_slow = True, False, False
         self.is_slowing = False
         self.exchanged = False  # set by a step, since no exchange is made while budgets are slack
@@ -31,7 +31,7 @@ class Schedule:
             small = self._tol * state.objective
             if self.exchanged:
                 last_exchange, self.exchange_is_due, self.exchanged = gain, False, False
-            elif not self.exchange_is_due:
+            elif not self.exchange_is_due and not self._exchanges_once:
                 least = max(_LEAST_GAIN * min(_SHORT_RUN / count, 1), _EXCHANGE_COST) * small
                 self.exchange_is_due = last_exchange > max(_EXCHANGE_COST * gain, least)
             # Before iterations 2, 4, 8, ..., so that failures cost little; and before stopping.

@@ -15,14 +15,14 @@ from skggbpl._data.cells import Cells
 from skggbpl._data.totals import checked_totals
 from skggbpl._kernels import CACHE_LINE, aligned_empty
 from skggbpl._kernels import dense as kernels
-from skggbpl._parallel.threads import in_slices, split
+from skggbpl._parallel.threads import in_slices, split, split_alike
 from skggbpl._typing import Array
 
 T = TypeVar("T")
 
 # The residual is formed in tiles that stay in the cache.
 _TILE = 256
-# float32 is widened in batches of about this many cells.
+# A tensor in float32 is widened in batches of about this many cells.
 _BATCH = 2**20
 # In multiply-adds. Below the first, a matrix needs neither threads nor the tree. Above the
 # second, it pays to look for zeros in a factor.
@@ -50,6 +50,8 @@ class DenseData(LocalData):
 
     def _mttkrp(self, others: Sequence[Array], mode: int) -> Array:
         rank = others[0].shape[1]
+        if len(others) == 1 and others[0].dtype != self.dtype:
+            return _converted_product(self._array.T if mode else self._array, others[0])
         if len(others) == 1 and self._array.size * rank < _SMALL:
             return (self._array.T if mode else self._array) @ others[0]
         factors = {m + (m >= mode): factor for m, factor in enumerate(others)}
@@ -154,11 +156,24 @@ class DenseData(LocalData):
         return float(self._array.max())
 
     def sample_targets(self, features: Sequence[Array]) -> Array:
-        if self.dtype == np.float64:
+        if self.dtype == np.float64 or len(features) == 1:
             return self.mttkrp(features, 0)
         size = max(_BATCH // math.prod(self.shape[1:]), 16)
         batches = (self._array[i : i + size] for i in range(0, self.shape[0], size))
         return np.concatenate([DenseData(b.astype(float)).mttkrp(features, 0) for b in batches])
+
+
+def _converted_product(X: Array, factor: Array) -> Array:
+    """In the factor's type. X is converted a tile at a time, and so is never copied."""
+    out, side = np.zeros((len(X), factor.shape[1]), factor.dtype), 2 * _TILE
+
+    def of_rows(s: slice) -> None:
+        for i, j in itertools.product(range(s.start, s.stop, side), range(0, len(factor), side)):
+            down, across = slice(i, min(i + side, s.stop)), slice(j, j + side)
+            out[down] += X[down, across].astype(out.dtype) @ factor[across]
+
+    split_alike(of_rows, len(X), X.size * out.shape[1])
+    return out
 
 
 def _contract_sparse(X: Array, weights: Array, out: Array) -> None:

@@ -178,7 +178,7 @@ def sketch(problem: CPProblem, features: Sequence[Array]) -> Factor:
 
 
 def calibrate(
-    problem: CPProblem, features: Sequence[Array], end: State, leeway: float
+    problem: CPProblem, features: Sequence[Array], end: State, leeway: float, is_tall: bool
 ) -> tuple[Factor, Encoding]:
     """The codes of X, and the encoding with which `encode` gives them.
 
@@ -216,8 +216,8 @@ def calibrate(
         worth = samples.discounted(worth)
         worth, round_ = pricing.next_round(worth, constraint, search, prices)
         value = samples.rows.value(trial := samples.shed(worth, round_))
-        # With samples enough for a shortcut, a round takes longer than so small a gain is worth.
-        is_spent = encoding["shortcut"] != EXACT and record - value < margin
+        # With so many samples, a round takes longer than so small a gain is worth.
+        is_spent = is_tall and encoding["shortcut"] != EXACT and record - value < margin
         if value + pricing.ROUNDING * abs(value) < record:
             codes, record = trial, value
             encoding["rounds"].append(round_)

@@ -91,7 +91,7 @@ def factorise(
         plan = stages(search.settings, given, attempt > 0)
         states = watch(search, search.states(plan), finish)
         measures = {"relative_error": search.error}
-        run = drive(states, settings.stopping, clock, measures, search.problem.resolution)
+        run = drive(states, search, clock, measures, search.problem.resolution)
         with clock.paused():
             run = run.holding(settings.solver.tidied(search.problem, run.state.blocks))
             if settings.is_anchored:
@@ -130,7 +130,9 @@ def _close(search: Search, state: State, sort: bool) -> Model:
     leeway = (search.allowed_error**2 - problem.relative_error_at(state) ** 2) * (
         loss.null_value or 1
     )
-    codes, encoding = encoder.calibrate(problem, features, state, leeway)
+    codes, encoding = encoder.calibrate(
+        problem, features, state, leeway, search.settings.from_subsample
+    )
     factors = [codes, *features]
     value, parts = loss.value(factors, exactly=True), loss.contributions(factors)
     blocks = problem.blocks(factors)

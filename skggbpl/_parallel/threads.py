@@ -23,6 +23,8 @@ _MIN_WORK = 1e6
 # A thread takes several slices only if each has this many: every slice waits for the interpreter.
 _SPARE_WORK = 2e7
 _BATCH = 2**16
+# BLAS needs about this many rows to reach its speed.
+_BLAS_ROWS = 128
 
 _local = threading.local()
 _cores = threading.Lock()
@@ -100,6 +102,14 @@ def split(task: Callable[[slice], T], n_rows: int, work: float, *, even: bool = 
         if not helper.cancel():
             helper.result()
     return [results[i] for i in range(count)]
+
+
+def split_alike(task: Callable[[slice], None], n_rows: int, work: float) -> None:
+    """`split`, into the same slices for any number of threads, so that BLAS rounds alike."""
+    most = max(min(n_rows // _BLAS_ROWS, work // _SPARE_WORK), 2) if work > 2 * _MIN_WORK else 1
+    count = 2 ** int(math.log2(most))
+    slices = [slice(i * n_rows // count, (i + 1) * n_rows // count) for i in range(count)]
+    split(lambda s: [*map(task, slices[s])], count, work)
 
 
 def in_batches(task: Callable[[slice], T], n_rows: int, size: int) -> list[T]:

@@ -3,8 +3,8 @@
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,6 +13,12 @@ from skggbpl._solver.iteration import Blocks, State, States
 from skggbpl._typing import Array
 
 SOLVERS = ("palm", "ggbpl", "iggbpl")
+_HASTE = 5
+
+
+class Rule(Protocol):
+    def reason(self, objectives: Sequence[float], seconds: float, floor: float) -> str | None:
+        """Why to stop, if it is time to."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,10 @@ class Stopping:
         check_number("tol", self.tol, at_least=0)
         if self.t_max is not None and self.t_max != np.inf:
             check_number("t_max", self.t_max, above=0)
+
+    def hastened(self) -> "Stopping":
+        """For a start that has crossed the plateaus, and so leaves only small gains."""
+        return replace(self, tol=_HASTE * self.tol, window=2)
 
     def time_spent(self, seconds: float) -> float:
         """As a share of the time allowed."""
@@ -67,7 +77,7 @@ class Run(NamedTuple):
 
 def drive(
     states: States,
-    stopping: Stopping,
+    stopping: Rule,
     clock: Callable[[], float],
     measures: Mapping[str, Callable[[State], float]],
     floor: float = 0.0,

@@ -106,6 +106,9 @@ class RowCount(Count):
     def usage(self, block: Factor) -> int:
         return max(gather(_fullest_row, block, self.background, self._spent))
 
+    def cutoffs(self, worth: Factor) -> Factor:
+        return apply(_row_cutoffs, worth, self.background, self.max_nonzeros)
+
     def cut(self, block: Factor, weights: Array = UNWEIGHTED) -> tuple[Factor, Array]:
         limits = self.max_nonzeros - self._spent
         return super().cut(apply(cutting.cut_rows, block, self.background, weights, limits))
@@ -137,7 +140,6 @@ class SharedCount(Count):
         )
 
     def cutoffs(self, worth: Factor) -> Array:
-        """The highest worth that each group must leave out."""
         return selection.cutoffs(self._groups(worth), self.max_nonzeros)
 
     def cut(self, block: Factor, weights: Array = UNWEIGHTED) -> tuple[Factor, Array]:
@@ -219,6 +221,10 @@ SCOPES: dict[str, type[Count]] = {"factor": FactorCount, "component": ColumnCoun
 def _fullest_row(factor: Array, first: int, spent: Array) -> int:
     by_row = nonzeros.count(factor)[0] - np.count_nonzero(factor[:, :first], axis=1)
     return int((by_row + spent).max())
+
+
+def _row_cutoffs(worth: Array, first: int, keep: int) -> Array:
+    return np.partition(worth[:, first:], -1 - keep, axis=1)[:, -1 - keep, None]
 
 
 def _count_above(worth: Array, price: float, keeps_best: bool) -> int:

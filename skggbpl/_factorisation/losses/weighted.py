@@ -18,6 +18,12 @@ def weighted(rows: QuadraticRows, weights: Factor | None) -> RowProblems:
     return rows if weights is None else _WeightedRows(rows, weights)
 
 
+def with_one_hessian(rows: RowProblems) -> QuadraticRows | None:
+    """The rows without their weights, if they share a Hessian."""
+    plain = rows.rows if isinstance(rows, _WeightedRows) else rows
+    return plain if isinstance(plain, QuadraticRows) and not plain.own else None
+
+
 @dataclass
 class _WeightedRows:
     """Scaling a row and its target by the root of its weight gives it that weight."""

@@ -36,6 +36,7 @@ class Search:
     unit: float = 0.0  # of "bic": the loss that counts as 1 in the log-likelihood
     scores: dict[int, float] = field(default_factory=dict)  # of the ranks that deletion tried
     singular_terms: Factors = field(default_factory=list)  # from one stage for a later one
+    is_annealed: bool = False  # the start
     _deadline: float = 1.0
 
     @property
@@ -52,6 +53,13 @@ class Search:
     def solver(self) -> CoordinateSolver:
         """What the stages use, whatever the user's solver."""
         return CoordinateSolver(self.settings.solver.gamma)
+
+    def reason(self, objectives: Sequence[float], seconds: float, floor: float) -> str | None:
+        """Why the user's solver should stop, which depends on the start that it got."""
+        settings = self.settings
+        is_near = self.is_annealed and isinstance(settings.solver, CoordinateSolver)
+        stopping = settings.stopping.hastened() if is_near else settings.stopping
+        return stopping.reason(objectives, seconds, floor)
 
     def converged(
         self,

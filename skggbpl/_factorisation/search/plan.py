@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 
 from skggbpl._factorisation.search import (
+    annealing,
     deletion,
     dispersion,
     extremes,
@@ -64,6 +65,10 @@ def _automatic(settings: Settings, is_restart: bool) -> list[tuple[Stage, float]
         draw = initial.from_evened_counts
     plan: list[tuple[Stage, float]] = [(draw, 0.25), (warmup.fit_freely, 0.25)]
     is_low_rank = 1 < settings.rank <= (_RACE_RANK if is_quadratic else _CELLWISE_RACE_RANK)
+    # Where one factor may hold the purest rows whole, they find true parts that annealing misses.
+    free = [constraint.is_free for constraint in settings.constraints]
+    if len(free) == 2 and is_quadratic and not (any(free) if is_low_rank else all(free)):
+        plan.append((annealing.anneal, 0.5))
     # A background gives the mean a place of its own.
     if is_first_matrix and is_low_rank and not has_background:
         plan.append((extremes.add_rival, 0.5))

@@ -45,8 +45,7 @@ def where_it_pays(settings: Settings, data: Data[Factor]) -> Settings:
         # more. On patches and cells, a second exchange on all of X gained under 0.2%.
         once = settings.stopping.tol >= _TOL and not _settles_slowly(settings, data)
         solver = replace(solver, window=2, exchanges_once=once)
-        stopping = replace(settings.stopping, window=2, tol=settings.stopping.tol / _SHARE)
-        settings = replace(settings, solver=solver, stopping=stopping)
+        settings = replace(settings, solver=solver, stopping=settings.stopping.hastened())
     return replace(settings, from_subsample=True)
 
 
@@ -61,6 +60,7 @@ def start(first_stages: Sequence[tuple[Stage, float]], search: Search, _: Starts
     part = search.on(_part_of(search))
     if _size(part.problem.data, part.problem.rank):
         blocks = _fitted(part, [(functools.partial(start, first_stages), 0.5)])
+        guess = part.problem.constraints[0].guess
     else:
         tol = max(_SHARE * part.settings.stopping.tol, _TOL)  # the haste is for the larger ones
         stopping = replace(part.settings.stopping, tol=tol)
@@ -69,7 +69,7 @@ def start(first_stages: Sequence[tuple[Stage, float]], search: Search, _: Starts
         # Of counts, one random start in six missed a kind that one sample in 500 had.
         if not part.problem.loss.family.is_quadratic and part.time_spent < 1 / 2:
             blocks = min(blocks, _fitted(part, first_stages), key=part.problem.objective)
-    guess = part.problem.constraints[0].guess or encoder.guess(part.problem, blocks)
+        guess = encoder.guess(part.problem, blocks)
     features = [*map(local, blocks[1:])]
     if isinstance(solver := search.settings.solver, CoordinateSolver):
         # Other tries have failed already, and would cost far more here.

@@ -52,7 +52,7 @@ def close_in(search: Search, starts: Starts) -> Starts:
     """On the first start. As its deadline nears it hurries, and may end over budget."""
     problem, blocks = search.problem, starts[0]
     loads = [max(load, 1) for load in problem.loads(blocks)]
-    count = _length(problem, blocks) if max(loads) > 1 else 0
+    count = closing_length(problem, blocks)
     for k in range(1, count + 1):
         search.report(f"closing in, {k} of {count}")
         hurry = 2 * search.time_spent - 1
@@ -83,8 +83,10 @@ def _advance(
         blocks[mode] = new
 
 
-def _length(problem: CPProblem, blocks: Factors) -> int:
-    """On noisy data, such as counts, the entries that must go hardly matter."""
+def closing_length(problem: CPProblem, blocks: Factors) -> int:
+    """The iterations that `close_in` takes. On noisy data, the entries to go hardly matter."""
+    if max(problem.loads(blocks)) <= 1:
+        return 0
     cost = 0.0
     for mode, budget in enumerate(problem.constraints):
         weights = problem.data.weighted_gram(without(blocks, mode), mode).diagonal().copy()

@@ -1,0 +1,117 @@
+"""A step on one factor by ADMM, which is nearly all matrix products.
+
+The factor has two copies. The *free* one fits best and may be negative, the *sparse* one is within
+the budget, and a dual pulls them together. A row with the Hessian G and the target t goes through
+rounds of
+
+    free   = argmin  a G a / 2 - a . t + penalty |a - sparse + dual|^2 / 2
+    sparse = threshold(free + dual)
+    dual  += free - sparse
+
+The units give G a diagonal of ones, and each row a weight of one. So one penalty and one threshold
+suit all the components, and the copies hold still while the other factor's columns change length.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from skggbpl._data.algebra import inverse
+from skggbpl._factorisation.losses.quadratic import QuadraticRows
+from skggbpl._factorisation.problem import CPProblem
+from skggbpl._kernels import admm as kernels
+from skggbpl._parallel.shards import apply
+from skggbpl._parallel.threads import split_alike
+from skggbpl._typing import Array, Factor
+
+# A step aims this many times as far as the minimum, and a round moves the copies this many times.
+_STEP_RELAXATION, _ROUND_RELAXATION = 1.7, 1.5
+# The other factor sees this much of the free copy, and the rest of the sparse. All of it diverges.
+_FREE_SHARE = 0.75
+# A cutoff that the rows share is taken from as many of them as keep about this many entries.
+_ENOUGH_KEPT = 2000
+
+
+class _Step(NamedTuple):
+    """What is alike for all the rows."""
+
+    resolvent: Array  # penalty * inverse(G + penalty)
+    lengths: Array  # by component, the unit
+    penalty: float
+    shrink: float
+
+
+class ADMMStepper:
+    """Serves one factor, whose sparse copy and dual it keeps from step to step."""
+
+    def __init__(self, problem: CPProblem, mode: int, dtype: np.dtype) -> None:
+        data, self._budget = problem.data, problem.constraints[mode]
+        self._roots = apply(np.sqrt, data.mode_weights.get(mode, np.ones((1, 1))))
+        self._indices = range(data.shape[mode]) if mode else data.sample_ranges
+        self._pair: Factor | None = None  # the sparse copy, and the dual
+        self._dtype, self._turn = dtype, 0
+
+    def step(self, rows: QuadraticRows, factor: Factor, penalty: float, shrink: float) -> Factor:
+        """The next `factor`, of the same type: a blend of the copies, and so not yet feasible."""
+        curvature = rows.curvature
+        lengths = np.sqrt(curvature + np.finfo(np.float32).eps * (curvature.mean() or 1))
+        resolvent = _resolvent(rows.hessian / lengths / lengths[:, None], penalty, self._dtype)
+        if self._pair is None:
+            self._pair = apply(_first_pair, factor, self._roots, lengths)
+        step, self._turn = _Step(resolvent, lengths, penalty, shrink), self._turn + 1
+        is_limited = np.arange(len(lengths)) >= self._budget.background
+        bars = apply(np.multiply, self.bars(), is_limited[None])
+        return apply(_two_rounds, self._pair, factor, rows.target, self._roots, bars, step)
+
+    def bars(self) -> Factor:
+        """What an entry must pass to stay. They hold for a whole step, which is steadier."""
+        budget = self._budget
+        if budget.is_free:
+            return np.zeros(1)
+        stride = budget.max_nonzeros // _ENOUGH_KEPT if budget.is_shared else 1
+        stride = min(max(stride, 1), budget.shape[0])
+        some = range(self._turn % stride, budget.shape[0], stride)
+        budget = budget.for_rows(len(some)) if stride > 1 else budget
+        return budget.cutoffs(apply(_scores, self._pair, self._indices, some))
+
+
+def _resolvent(hessian: Array, penalty: float, dtype: np.dtype) -> Array:
+    """The penalty bounds its condition number, so it cannot fail."""
+    factorise, invert = get_lapack_funcs(["potrf", "potri"], dtype=dtype)
+    upper, _ = invert(factorise(hessian / penalty + np.eye(len(hessian)))[0])
+    return upper + np.triu(upper, 1).T
+
+
+def _first_pair(factor: Array, roots: Array, lengths: Array) -> Array:
+    return np.stack([factor * (roots * lengths).astype(factor.dtype), np.zeros_like(factor)])
+
+
+def _scores(pair: Array, indices: range, some: range) -> Array:
+    """Of those rows of a shard that are among `some`."""
+    sparse, dual = pair[:, (some.start - indices.start) % some.step :: some.step]
+    return np.maximum(sparse + dual, 0, dtype=float)
+
+
+def _two_rounds(
+    pair: Array, factor: Array, target: Array, roots: Array, bars: Array, step: _Step
+) -> Array:
+    """Changes `pair`. One round is unstable, and a third is not worth its time."""
+    out, cast = np.empty_like(factor), factor.dtype.type
+    resolvent, units = step.resolvent, cast(roots * step.lengths)
+    bars, options = cast(bars), cast([step.shrink, _ROUND_RELAXATION])
+    reach = cast(_STEP_RELAXATION / step.penalty / step.lengths**2)
+
+    def of_rows(s: slice) -> None:
+        (sparse, dual), free = pair[:, s], out[s]
+        own_units, own_bars = (each[s] if len(each) > 1 else each for each in (units, bars))
+        behind = factor[s] * ((_STEP_RELAXATION - 1) * own_units)
+        wanted = target[s] * (reach * own_units) + behind + sparse - dual
+        for _ in range(2):
+            np.matmul(wanted, resolvent, out=free)
+            kernels.threshold(kernels.Rows(free, behind, sparse, dual, wanted), own_bars, *options)
+        free += (1 / _FREE_SHARE - 1) * sparse
+        free *= _FREE_SHARE * inverse(own_units)
+
+    split_alike(of_rows, len(out), 2 * out.size * (len(resolvent) + 50))
+    return out

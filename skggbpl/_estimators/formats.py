@@ -82,6 +82,10 @@ def _from_9(state: State) -> None:
     state["_encoding"] = state["_encoding"] | {"shortcut": (0.0, 0.0, np.inf)}
 
 
+def _from_10(state: State) -> None:
+    state["_encoding"] = state["_encoding"] | {"tie_ridge": 0.0}
+
+
 # Each takes a fitted model's state to the next format.
 _MIGRATIONS: list[Callable[[State], None]] = [
     _from_1,
@@ -93,6 +97,7 @@ _MIGRATIONS: list[Callable[[State], None]] = [
     _from_7,
     _from_8,
     _from_9,
+    _from_10,
 ]
 # The parameters that came after format 1, with their defaults.
 _ADDED: State = {

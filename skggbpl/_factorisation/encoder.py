@@ -41,6 +41,9 @@ _NUDGE = 1e-3
 # Given a guess at the cutoff, an entry must gain the first multiple of it to be in a sample's first
 # code, and a worth above the second may be approximate.
 _FLOOR, _CEILING = 0.2, 2.0
+# Of the codes that fit equally well, this ridge picks the shortest. Rounding would pick at random,
+# and so give like samples unlike codes.
+_TIE_RIDGE = 1e-6
 
 # The floor, its share of the median sample's size, and the ceiling.
 Shortcut: TypeAlias = tuple[float, float, float]
@@ -58,6 +61,7 @@ class Encoding(TypedDict):
     dispersion: float
     background: int
     alpha: float
+    tie_ridge: float  # a further ridge, as a share of the components' mean squared length
     centre: Array | None  # what the ridge pulls a code towards, unless that is 0
     max_per_sample: int
     prices: Array | None  # that the codes have of their own, with no budget
@@ -76,6 +80,7 @@ def unbudgeted(problem: CPProblem, centre: Array | None) -> Encoding:
         dispersion=problem.loss.family.dispersion,
         background=problem.background,
         alpha=problem.alphas[0],
+        tie_ridge=_TIE_RIDGE if problem.is_overcomplete else 0.0,
         centre=centre,
         max_per_sample=problem.constraints[0].per_row,
         prices=samples.prices if samples.is_priced else None,
@@ -190,7 +195,8 @@ def calibrate(
     if constraint.is_priced:
         return encode(problem.loss, features, encoding), encoding
     samples = Samples(problem.loss, features, encoding)
-    encoding["shortcut"] = shortcut_for(constraint)
+    # An outline would leave out the entries that only shorten a code.
+    encoding["shortcut"] = EXACT if encoding["tie_ridge"] else shortcut_for(constraint)
     codes = samples.first_codes()
     if encoding["shortcut"] != EXACT and constraint.holds(codes):
         encoding["shortcut"] = EXACT  # the guess was too high
@@ -238,7 +244,9 @@ class Samples:
 
     def __init__(self, loss: Loss, features: Sequence[Array], encoding: Encoding) -> None:
         self._data, self._encoding = loss.data, encoding
-        self.rows = loss.sample_rows(features, encoding["alpha"], encoding["background"])
+        self.rows = loss.sample_rows(
+            features, encoding["alpha"], encoding["background"], encoding["tie_ridge"]
+        )
         if encoding["centre"] is not None:
             self.rows = self.rows.pulled(encoding["alpha"] * encoding["centre"])
         self._discounts: Factor | float = 1.0

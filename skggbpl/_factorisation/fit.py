@@ -91,7 +91,7 @@ def factorise(
         plan = stages(search.settings, given, attempt > 0)
         states = watch(search, search.states(plan), finish)
         measures = {"relative_error": search.error}
-        run = drive(states, search, clock, measures, search.problem.resolution)
+        run = drive(states, search, clock, measures, search.problem.floor)
         with clock.paused():
             run = run.holding(settings.solver.tidied(search.problem, run.state.blocks))
             if settings.is_anchored:

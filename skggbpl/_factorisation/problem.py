@@ -16,6 +16,9 @@ from skggbpl._solver.iteration import State
 from skggbpl._solver.proximal import Linearisation
 from skggbpl._typing import Array, Factor, Factors
 
+# An overcomplete model's error falls steadily for ever. Below this, that says nothing about X.
+_CLOSE = 0.01
+
 
 class CPProblem:
     """A block is a factor, with 0 in place of the columns that are fixed."""
@@ -47,6 +50,16 @@ class CPProblem:
     def resolution(self) -> float:
         """An objective that has lost half its digits to cancellation."""
         return self._half_digits * self.loss.null_value
+
+    @property
+    def is_overcomplete(self) -> bool:
+        """Whether there are more components than features, so that many models fit X exactly."""
+        return self.rank > math.prod(self.data.shape[1:])
+
+    @property
+    def floor(self) -> float:
+        """For `tol`, a lower objective counts as this one."""
+        return max(self.resolution, self.is_overcomplete * _CLOSE**2 * self.loss.null_value)
 
     @property
     def noise(self) -> float:

@@ -99,5 +99,10 @@ class Loss(Protocol):
     def rows(self, factors: Factors, mode: int, alpha: float, on: Constraint) -> RowProblems:
         """For a step, in the columns that are not fixed. They may majorise the loss."""
 
-    def sample_rows(self, features: Sequence[Array], alpha: float, background: int) -> RowProblems:
-        """For the encoder: exact, and in float64."""
+    def sample_rows(
+        self, features: Sequence[Array], alpha: float, background: int, tie_ridge: float = 0.0
+    ) -> RowProblems:
+        """For the encoder: exact, and in float64.
+
+        Under the squared loss, a row's ridge also has `tie_ridge` times its mean curvature.
+        """

@@ -73,7 +73,9 @@ class Cellwise:
         others = without(factors, mode)
         return NewtonRows(self, self.data.dtype, others, mode, alpha, on.background, on.fixed)
 
-    def sample_rows(self, features: Sequence[Array], alpha: float, background: int) -> NewtonRows:
+    def sample_rows(
+        self, features: Sequence[Array], alpha: float, background: int, tie_ridge: float = 0.0
+    ) -> NewtonRows:
         return NewtonRows(self, np.dtype(float), in_float64(features), 0, alpha, background)
 
 

@@ -100,16 +100,19 @@ class Frobenius:
         row_work = self.data.n_nonzero / self.data.shape[mode]
         return QuadraticRows(target, hessian, on.background, row_work, self.data.factor_gram)
 
-    def sample_rows(self, features: Sequence[Array], alpha: float, background: int) -> RowProblems:
+    def sample_rows(
+        self, features: Sequence[Array], alpha: float, background: int, tie_ridge: float = 0.0
+    ) -> RowProblems:
         data, features, weights = self.data, in_float64(features), self.data.mode_weights.get(0)
         target, gram = data.sample_targets(features), data.weighted_gram(features, 0)
-        typical = self.weight * gram + alpha * np.eye(len(gram))
+        typical = self.weight * gram
+        typical.flat[:: len(gram) + 1] += alpha + tie_ridge * typical.diagonal().mean()
         if data.is_even and (weights is None or not alpha):
             return weighted(
                 QuadraticRows(target, typical, background, 0, data.factor_gram), weights
             )
         least = 0.0 if data.cell_weights else _LEAST_SEEN * gram.diagonal()
-        own = Hessians(0, alpha, np.zeros(len(gram)), least).on(data, features)
+        own = Hessians(0, alpha, np.zeros(len(gram)), least, tie_ridge).on(data, features)
         return weighted(ObservedRows(target, typical, background, own=own), weights)
 
 

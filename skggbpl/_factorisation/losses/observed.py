@@ -22,13 +22,14 @@ _BATCH = 2**23
 class Hessians:
     """Each row's Gram matrix in the columns that are learnt: at least `least`.
 
-    To that come `damping`, and `alpha` over the row's own weight.
+    To that come `damping`, `alpha` over the row's own weight, and `tie_ridge` times the mean.
     """
 
     mode: int
     alpha: float
     damping: Array
     least: Array | float = 0.0
+    tie_ridge: float = 0.0
     fixed: Fixed | None = None
     _only_batch: list[tuple[slice, Array]] = field(default_factory=list)
 
@@ -56,6 +57,7 @@ class Hessians:
         if self.fixed:
             grams *= self.fixed.mask
         diagonals = np.einsum("ijj->ij", grams)
+        ridge = ridge + self.tie_ridge * diagonals.mean(axis=1, keepdims=True)
         diagonals[:] = np.maximum(diagonals, self.least) + ridge
         return grams
 

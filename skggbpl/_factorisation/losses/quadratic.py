@@ -122,11 +122,18 @@ def mixtures(gram: Array) -> tuple[Array, Array]:
 
 
 def _is_well_conditioned(hessian: Array) -> bool:
+    """Roughly, by one Cholesky factorisation. Eigenvalues would take longer than a few rows do."""
     lengths = np.sqrt(hessian.diagonal())
     if not lengths.all():
         return False
-    values = np.linalg.eigvalsh(hessian / lengths / lengths[:, None])
-    return bool(values[-1] < _CONDITION * values[0])
+    cosines = hessian / np.outer(lengths, lengths)
+    largest = max(cosines.sum() / len(cosines), 1)  # about the largest eigenvalue
+    cosines.flat[:: len(cosines) + 1] -= largest / _CONDITION
+    try:
+        np.linalg.cholesky(cosines)
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def _opened(start: Array, background: int) -> Array:

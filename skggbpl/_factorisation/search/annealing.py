@@ -22,7 +22,7 @@ from skggbpl._factorisation.steps.revival import balance, reseed
 from skggbpl._parallel.shards import apply, gather, local, total
 from skggbpl._typing import Array, Factor, Factors
 
-# There are this many iterations, and one more for so many components.
+# There are this many iterations, and one more for so many components that are not redundant.
 _LEAST_ITERATIONS, _COMPONENTS_EACH = 27, 12
 # The first and last penalty, for rows of one nonzero. A longer row can make up for more of what it
 # loses, so they fall with the cube root of its length.
@@ -39,7 +39,7 @@ _LARGE, _RANGE = 2e6, 1e25
 def anneal(search: Search, starts: Starts) -> Starts:
     """Where that cannot be done or would not pay, it leaves the start to `close_in`."""
     problem, (blocks,), began = search.problem, starts, search.time_spent
-    count = _LEAST_ITERATIONS + problem.rank // _COMPONENTS_EACH
+    count = _LEAST_ITERATIONS + min(problem.rank, problem.data.shape[1]) // _COMPONENTS_EACH
     search.is_annealed = False
     if began >= 1 or problem.data.is_uneven or not _pays(problem, blocks, count):
         return starts

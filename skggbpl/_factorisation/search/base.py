@@ -73,7 +73,7 @@ class Search:
         given, solver = self.settings.stopping, solver or self.solver
         stopping = Stopping(500, tol, 1.0, max(given.window, solver.window))
         states = self._reported(solver.states(problem, blocks, given.tol, self.rng))
-        floor = floor or problem.resolution
+        floor = floor or problem.floor
         return [*drive(states, stopping, lambda: self.time_spent, {}, floor).state.blocks]
 
     def report(self, step: str, at_once: bool = False) -> None:

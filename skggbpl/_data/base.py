@@ -215,7 +215,7 @@ class Data(ABC, Generic[R]):
 
     def factor_gram(self, factor: R) -> Array:
         if (key := id(factor)) not in self._memory:
-            self._memory.keep(key, total(algebra.gram, factor), [factor])
+            self._memory.keep(key, total(_gram, factor, self.dtype), [factor])
         return self._memory[key][0]
 
     def gram(self, factors: Sequence[R]) -> Array:
@@ -316,6 +316,12 @@ class LocalData(Data[Array]):
 
     def row_grams(self, others: Sequence[Array], mode: int, rows: slice) -> Array:
         return self.gram(others)[None].copy()
+
+
+def _gram(factor: Array, dtype: np.dtype) -> Array:
+    """A factor with fewer digits than X wants speed, and needs no more in its Gram matrix."""
+    is_rough = factor.itemsize < dtype.itemsize
+    return (factor.T @ factor).astype(float) if is_rough else algebra.gram(factor)
 
 
 def in_float64(factors: Sequence[Array]) -> list[Array]:

@@ -23,7 +23,7 @@ from skggbpl._parallel.shards import apply, gather, local, total
 from skggbpl._typing import Array, Factor, Factors
 
 # There are this many iterations, and one more for so many components that are not redundant.
-_LEAST_ITERATIONS, _COMPONENTS_EACH = 27, 12
+_LEAST_ITERATIONS, _COMPONENTS_EACH = 27, 16
 # The first and last penalty, for rows of one nonzero. A longer row can make up for more of what it
 # loses, so they fall with the cube root of its length.
 _PENALTIES = 0.4, 1.6

@@ -56,9 +56,8 @@ class Search:
 
     def reason(self, objectives: Sequence[float], seconds: float, floor: float) -> str | None:
         """Why the user's solver should stop, which depends on the start that it got."""
-        settings = self.settings
-        is_near = self.is_annealed and isinstance(settings.solver, CoordinateSolver)
-        stopping = settings.stopping.hastened() if is_near else settings.stopping
+        is_near = self.is_annealed and isinstance(self.settings.solver, CoordinateSolver)
+        stopping = self.settings.stopping.hastened() if is_near else self.settings.stopping
         return stopping.reason(objectives, seconds, floor)
 
     def converged(

@@ -80,7 +80,8 @@ def _resolvent(hessian: Array, penalty: float, dtype: np.dtype) -> Array:
     """The penalty bounds its condition number, so it cannot fail."""
     factorise, invert = get_lapack_funcs(["potrf", "potri"], dtype=dtype)
     upper, _ = invert(factorise(hessian / penalty + np.eye(len(hessian)))[0])
-    return upper + np.triu(upper, 1).T
+    upper.flat[:: len(upper) + 1] /= 2
+    return upper + upper.T
 
 
 def _first_pair(factor: Array, roots: Array, lengths: Array) -> Array:

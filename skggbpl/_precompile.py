@@ -36,8 +36,9 @@ def _fits(dtype: Any) -> Iterator[tuple[Any, Any, dict[str, Any]]]:
         yield X, rng.random(X.shape), loss
     for X in (tensor, sparse.coo_array(tensor)):
         yield X, None, {"metric": "row_sum", "robust": True}
+    X = rng.random((400, 400)).astype(dtype)
+    yield X[:40, :40], None, {"n_components": 12}  # which is annealed
     # Large products skip the zeros of a factor.
     wide = {"n_components": 160, "sparsity": 0.02, "init": "uniform"}
-    X = rng.random((400, 400)).astype(dtype)
     yield X, None, wide
     yield sparse.csr_array(X), None, wide

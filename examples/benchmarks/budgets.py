@@ -81,9 +81,7 @@ def _peak(name, rank, folder):
 
 def budget_speed(bench):
     plain, free = _scikit_learn, functools.partial(_ours, sparsity=None)
-    shares = {f"{s:.0%} nonzero": {"sparsity": s} for s in (0.3, 0.1)}
     topics = {"5 topics a document, 50 words a topic": TOPICS}
-    yield from _rows(bench, ("COIL20", 300), shares, "scikit-learn", plain)
     yield from _rows(bench, ("newsgroups tf-idf", 100), topics, "no budget", free)
     yield from _rows(bench, ("newsgroups tf-idf", 300), {"defaults": {}}, "no budget", free)
     yield from _rows(bench, ("made-up 21 x 96", 5), {"defaults": {}}, "scikit-learn", plain, 15)

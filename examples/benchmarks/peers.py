@@ -19,6 +19,7 @@ from threadpoolctl import threadpool_limits
 from tests import paper
 
 from . import common, datasets, rivals
+from .annealed import annealed, high_rank
 from .batches import batches
 from .budgets import auto, basin, binding, budget_speed, passed
 from .common import iteration_seconds, ours, timed
@@ -248,6 +249,8 @@ def missing(bench):
 
 TABLES = (
     fields,
+    high_rank,
+    annealed,
     budget_speed,
     passed,
     binding,

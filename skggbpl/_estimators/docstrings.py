@@ -57,9 +57,9 @@ _PARAMETERS = """\
         as hyperspectral images, in which each component occurs on its own somewhere.
     init : str or None, default="auto"
         The start. "auto" is "nndsvd" for a matrix; and random for a tensor, a restart or
-        another loss. A warm-up closes the budgets in. At a low rank, a matrix then races a
-        start from its purest samples. From 20,000 samples on, a subsample may be
-        fitted first. None of this is counted in `max_iter`.
+        another loss. Annealing, where that is quicker, takes it to the budgets; or else a
+        warm-up does, and at a low rank races a start from the purest samples. From 20,000
+        samples on, a subsample may be fitted first. None of this is counted in `max_iter`.
         None is "auto". "uniform" is the paper's, scaled to X if `alpha` is 0. "random",
         "nndsvd", "nndsvda" and "nndsvdar" follow scikit-learn's, with no warm-up.
         "custom" insists on a start that is passed to `fit`. Each is cut to the budgets.
@@ -71,8 +71,8 @@ _PARAMETERS = """\
         Stop when the objective's relative decrease in an iteration, averaged over the
         last six (ten for metrics other than "coordinate"), is at most `tol` and is not
         growing. 0 turns this off. Nonzeros are moved while that gains ``10 * tol``.
-        A start from a subsample has converged there already. On all of X, the metric
-        "coordinate" then stops at ``5 * tol``, averaged over two iterations.
+        A start that was annealed or fitted to a subsample has nearly converged. After it,
+        the metric "coordinate" stops at ``5 * tol``, averaged over two iterations.
     t_max : float or None, default=None
         The most wall seconds for all starts and iterations, not counting compilation,
         the start-up of Dask's workers, or the closing encoding. The iteration under way is

@@ -43,7 +43,7 @@ _NUDGE = 1e-3
 _FLOOR, _CEILING = 0.2, 2.0
 # Of the codes that fit equally well, this ridge picks the shortest. Rounding would pick at random,
 # and so give like samples unlike codes.
-_TIE_RIDGE = 1e-6
+_TIE_RIDGE = 1e-5
 
 # The floor, its share of the median sample's size, and the ceiling.
 Shortcut: TypeAlias = tuple[float, float, float]

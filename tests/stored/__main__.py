@@ -23,6 +23,7 @@ cases = [
     (estimator_for(matrix, beta_loss=1, dispersion="per-feature", robust=True), matrix**3),
     (estimator_for(matrix, "infer", sparsity="bic"), matrix),
     (estimator_for(tensor, alpha=0.5, shrink_to="mean"), tensor),
+    (estimator_for(matrix, 15), matrix),
     (HeldOutSearch(estimator_for(matrix), {"n_components": [2, 3]}, random_state=0), matrix),
 ]
 # It is stored packed, and was started from a subsample, so that its encoder takes shortcuts.

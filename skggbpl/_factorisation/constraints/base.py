@@ -130,10 +130,6 @@ class Constraint:
     def holds(self, block: Factor) -> bool:
         return self.is_free or self.load(block) <= 1
 
-    def cutoffs(self, worth: Factor) -> Factor:
-        """The highest worth that each group must leave out, in a shape that broadcasts."""
-        return np.zeros(1)
-
     def cut(self, block: Factor, weights: Array = UNWEIGHTED) -> tuple[Factor, Array]:
         """Zero, in place, all entries but those that score highest. Ties go in order.
 

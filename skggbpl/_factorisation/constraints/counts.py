@@ -5,7 +5,7 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -35,6 +35,10 @@ class Count(Constraint, ABC):
     @abstractmethod
     def usage(self, block: Factor) -> int:
         """The nonzeros of the fullest group, the fixed ones included."""
+
+    @abstractmethod
+    def cutoffs(self, worth: Factor) -> Any:
+        """The highest worth that each group must leave out, in a shape that broadcasts."""
 
     @abstractmethod
     def _count_at(self, worth: Factor, price: float) -> int:

@@ -22,7 +22,7 @@ from skggbpl._factorisation.steps.revival import balance, reseed
 from skggbpl._parallel.shards import apply, gather, local, total
 from skggbpl._typing import Array, Factor, Factors
 
-# There are this many iterations, and one more for so many components that are not redundant.
+# There are this many iterations, and one more for so many components.
 _LEAST_ITERATIONS, _COMPONENTS_EACH = 27, 16
 # The first and last penalty, for rows of one nonzero. A longer row can make up for more of what it
 # loses, so they fall with the cube root of its length.
@@ -39,7 +39,7 @@ _LARGE, _RANGE = 2e6, 1e25
 def anneal(search: Search, starts: Starts) -> Starts:
     """Where that cannot be done or would not pay, it leaves the start to `close_in`."""
     problem, (blocks,), began = search.problem, starts, search.time_spent
-    count = _LEAST_ITERATIONS + min(problem.rank, problem.data.shape[1]) // _COMPONENTS_EACH
+    count = length(problem.data.shape, problem.rank)
     search.is_annealed = False
     if began >= 1 or problem.data.is_uneven or not _pays(problem, blocks, count):
         return starts
@@ -70,6 +70,11 @@ def anneal(search: Search, starts: Starts) -> Starts:
         search.problem = problem.under(_guessed(problem, blocks, bars, last))
         search.is_annealed = True
     return [blocks]
+
+
+def length(shape: tuple[int, ...], rank: int) -> int:
+    """In iterations. Components beyond the number of features need none."""
+    return _LEAST_ITERATIONS + min(rank, shape[1]) // _COMPONENTS_EACH
 
 
 def _pays(problem: CPProblem, blocks: Factors, count: int) -> bool:
@@ -115,6 +120,8 @@ def _guessed(
     size, budgets = median(rows.sizes(blocks[0])), []
     for budget, bar in zip(problem.constraints, bars, strict=True):
         is_known = size and budget.is_shared and local(bar).any()
-        guess = Guess(penalty * bar**2 / 2 * np.ones(problem.rank), size) if is_known else None
+        guess = (
+            Guess(penalty * local(bar) ** 2 / 2 * np.ones(problem.rank), size) if is_known else None
+        )
         budgets.append(replace(budget, guess=guess))
     return budgets

@@ -18,6 +18,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from skggbpl._data.algebra import inverse
+from skggbpl._factorisation.constraints.counts import Count
 from skggbpl._factorisation.losses.quadratic import QuadraticRows
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._kernels import admm as kernels
@@ -67,7 +68,7 @@ class ADMMStepper:
     def bars(self) -> Factor:
         """What an entry must pass to stay. They hold for a whole step, which is steadier."""
         budget = self._budget
-        if budget.is_free:
+        if not isinstance(budget, Count) or budget.is_free:
             return np.zeros(1)
         stride = budget.max_nonzeros // _ENOUGH_KEPT if budget.is_shared else 1
         stride = min(max(stride, 1), budget.shape[0])

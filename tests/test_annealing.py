@@ -84,6 +84,7 @@ def test_budgets_hold_and_codes_are_those_of_transform(scope, steps):
         (SOME, {"sparsity": 0.1}),
         (SOME, {"sparsity": (0.3, None)}),
         (SOME, {"init": "nndsvd"}),
+        (SOME, {"alpha": (20, 0), "max_iter": 2}),
         (SOME, {"weights": 1 + SOME, "max_iter": 2}),
         (SOME, {"weights": WEIGHTS**8, "alpha": 10, "max_iter": 2}),
     ],

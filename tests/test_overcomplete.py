@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from sklearn.datasets import load_digits
 from sklearn.neighbors import KNeighborsClassifier
 
-from skggbpl import SparseNCP, SparseNMF
+from skggbpl import DegenerateFitWarning, SparseNCP, SparseNMF
 
-from .helpers import ignore_fit_warnings
+from .helpers import ignore_fit_warnings, planted
 
 # The third is the sum of the others, so the sample (1, 1) has the codes (1 - c, 1 - c, c).
 H = np.array([[1.0, 0], [0, 1], [1, 1]])
@@ -52,4 +52,27 @@ def test_a_model_of_format_10_keeps_its_codes():
     del state["_encoding"]["tie_ridge"]
     model = SparseNMF()
     model.__setstate__(state | {"_format_version": 10})
-    assert_allclose(model.transform(X), [[0, 0, 1], [0, 0, 2], [0, 3, 0]], atol=1e-12)
+    expected = [[0, 0, 1], [0, 0, 2], [0, 3, 0]]
+    assert_allclose(model.transform(X), expected, atol=1e-12)
+    assert_allclose(model.partial_fit(X).transform(X), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("weights", [None, np.arange(1, 7).reshape(3, 2)])
+def test_a_short_component_still_counts(weights):
+    model = SparseNMF(3, sparsity=None)
+    model.fit(X, H=H * [1000, 1], fixed_components="all", weights=weights)
+    assert model.relative_error_ < 0.01
+
+
+@ignore_fit_warnings
+def test_auto_still_gives_the_sparsest_codes():
+    X = np.random.default_rng(0).random((100, 6))
+    codes = SparseNMF(20, sparsity=("auto", None), random_state=0).fit_transform(X)
+    assert np.count_nonzero(codes, axis=1).max() <= 6
+
+
+def test_components_that_a_close_fit_leaves_unused_are_not_blamed_on_the_budget():
+    X = planted((15, 12), 6, density=0.9, noise=0.05)[0]
+    with pytest.warns(DegenerateFitWarning, match="does not need this many"):
+        SparseNMF(40, random_state=0).fit(X)
+    assert SparseNMF(10, random_state=0).fit(X).component_shares_.all()

@@ -192,7 +192,8 @@ class _Diagnosis:
 
     def _empties(self) -> str:
         remedies = [self.loosen] * (self._is_priced or self._binds(0)) + self._settings_to_change()
-        if not remedies:
+        problem = self.fit.problem
+        if not remedies or (problem.is_overcomplete and self.fit.model.loss < problem.floor):
             return "X does not need this many: lower n_components."
         return f"To fill them, {'; or '.join(remedies)}. Or lower n_components."
 

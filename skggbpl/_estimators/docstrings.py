@@ -71,7 +71,7 @@ _PARAMETERS = """\
         Stop when the objective's relative decrease in an iteration, averaged over the
         last six (ten for metrics other than "coordinate"), is at most `tol` and is not
         growing. 0 turns this off. Nonzeros are moved while that gains ``10 * tol``.
-        A start that was annealed or fitted to a subsample has nearly converged. After it,
+        Where annealing or a subsample has brought the start near to convergence,
         the metric "coordinate" stops at ``5 * tol``, averaged over two iterations.
     t_max : float or None, default=None
         The most wall seconds for all starts and iterations, not counting compilation,

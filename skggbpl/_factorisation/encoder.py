@@ -24,6 +24,7 @@ from skggbpl._factorisation.constraints.counts import RowCount, SharedCount
 from skggbpl._factorisation.constraints.prices import Round
 from skggbpl._factorisation.losses.base import NEWCOMERS, Loss, RowProblems, in_full
 from skggbpl._factorisation.problem import CPProblem
+from skggbpl._factorisation.settings import Settings
 from skggbpl._parallel.shards import apply, local
 from skggbpl._parallel.slices import in_place
 from skggbpl._parallel.threads import in_batches
@@ -80,7 +81,7 @@ def unbudgeted(problem: CPProblem, centre: Array | None) -> Encoding:
         dispersion=problem.loss.family.dispersion,
         background=problem.background,
         alpha=problem.alphas[0],
-        tie_ridge=_TIE_RIDGE if problem.is_overcomplete else 0.0,
+        tie_ridge=0.0,
         centre=centre,
         max_per_sample=problem.constraints[0].per_row,
         prices=samples.prices if samples.is_priced else None,
@@ -183,7 +184,7 @@ def sketch(problem: CPProblem, features: Sequence[Array]) -> Factor:
 
 
 def calibrate(
-    problem: CPProblem, features: Sequence[Array], end: State, leeway: float, is_tall: bool
+    problem: CPProblem, features: Sequence[Array], end: State, leeway: float, settings: Settings
 ) -> tuple[Factor, Encoding]:
     """The codes of X, and the encoding with which `encode` gives them.
 
@@ -194,6 +195,9 @@ def calibrate(
     constraint = problem.constraints[0]
     if constraint.is_priced:
         return encode(problem.loss, features, encoding), encoding
+    # The shortest codes are denser, and "auto" asks for the sparsest.
+    if problem.is_overcomplete and settings.family.is_quadratic and 0 not in settings.automatic:
+        encoding["tie_ridge"] = _TIE_RIDGE
     samples = Samples(problem.loss, features, encoding)
     # An outline would leave out the entries that only shorten a code.
     encoding["shortcut"] = EXACT if encoding["tie_ridge"] else shortcut_for(constraint)
@@ -223,7 +227,9 @@ def calibrate(
         worth, round_ = pricing.next_round(worth, constraint, search, prices)
         value = samples.rows.value(trial := samples.shed(worth, round_))
         # With so many samples, a round takes longer than so small a gain is worth.
-        is_spent = is_tall and encoding["shortcut"] != EXACT and record - value < margin
+        is_spent = (
+            settings.from_subsample and encoding["shortcut"] != EXACT and record - value < margin
+        )
         if value + pricing.ROUNDING * abs(value) < record:
             codes, record = trial, value
             encoding["rounds"].append(round_)

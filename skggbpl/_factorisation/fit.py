@@ -130,9 +130,7 @@ def _close(search: Search, state: State, sort: bool) -> Model:
     leeway = (search.allowed_error**2 - problem.relative_error_at(state) ** 2) * (
         loss.null_value or 1
     )
-    codes, encoding = encoder.calibrate(
-        problem, features, state, leeway, search.settings.from_subsample
-    )
+    codes, encoding = encoder.calibrate(problem, features, state, leeway, search.settings)
     factors = [codes, *features]
     value, parts = loss.value(factors, exactly=True), loss.contributions(factors)
     blocks = problem.blocks(factors)

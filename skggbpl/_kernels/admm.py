@@ -9,7 +9,7 @@ from skggbpl._typing import Array
 
 class Rows(NamedTuple):
     solved: Array  # `wanted` times the resolvent
-    behind: Array  # what that has over the free copy
+    behind: Array  # the over-relaxation's part of that; the rest is the free copy
     sparse: Array
     dual: Array
     wanted: Array

@@ -28,7 +28,7 @@ class KernelCache(caching.NullCache):
         self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        # Numba's own cache first loads all that compiling needs. That would double a first fit.
+        # Only compiling needs `target_context.refresh()`, which would double a first fit's time.
         for path in self._paths(sig, target_context.codegen()):
             with suppress(Exception):  # whatever is wrong with the file, compiling mends it
                 content = path.read_bytes()

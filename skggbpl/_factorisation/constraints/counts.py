@@ -38,7 +38,7 @@ class Count(Constraint, ABC):
 
     @abstractmethod
     def cutoffs(self, worth: Factor) -> Any:
-        """The highest worth that each group must leave out, in a shape that broadcasts."""
+        """The highest worth, or other score, that each group must leave out. They broadcast."""
 
     @abstractmethod
     def _count_at(self, worth: Factor, price: float) -> int:

@@ -104,5 +104,5 @@ class Loss(Protocol):
     ) -> RowProblems:
         """For the encoder: exact, and in float64.
 
-        Under the squared loss, a row's ridge also has `tie_ridge` times its mean curvature.
+        `tie_ridge`, for the squared loss alone, is a further ridge as a share of the curvature.
         """

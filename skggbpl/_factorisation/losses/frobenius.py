@@ -10,7 +10,7 @@ from skggbpl._data.algebra import inverse, without
 from skggbpl._data.base import Data, in_float64
 from skggbpl._factorisation.constraints.base import Constraint
 from skggbpl._factorisation.losses.base import RowProblems
-from skggbpl._factorisation.losses.observed import Hessians, ObservedRows
+from skggbpl._factorisation.losses.observed import Hessians, ObservedRows, tie_ridges
 from skggbpl._factorisation.losses.quadratic import QuadraticRows
 from skggbpl._factorisation.losses.weighted import weighted
 from skggbpl._kernels.families import Family
@@ -106,7 +106,7 @@ class Frobenius:
         data, features, weights = self.data, in_float64(features), self.data.mode_weights.get(0)
         target, gram = data.sample_targets(features), data.weighted_gram(features, 0)
         typical = self.weight * gram
-        typical.flat[:: len(gram) + 1] += alpha + tie_ridge * typical.diagonal().mean()
+        typical.flat[:: len(gram) + 1] += alpha + tie_ridges(typical.diagonal(), tie_ridge)
         if data.is_even and (weights is None or not alpha):
             return weighted(
                 QuadraticRows(target, typical, background, 0, data.factor_gram), weights

@@ -22,7 +22,7 @@ _BATCH = 2**23
 class Hessians:
     """Each row's Gram matrix in the columns that are learnt: at least `least`.
 
-    To that come `damping`, `alpha` over the row's own weight, and `tie_ridge` times the mean.
+    To that come `damping`, `alpha` over the row's own weight, and the `tie_ridges`.
     """
 
     mode: int
@@ -57,7 +57,7 @@ class Hessians:
         if self.fixed:
             grams *= self.fixed.mask
         diagonals = np.einsum("ijj->ij", grams)
-        ridge = ridge + self.tie_ridge * diagonals.mean(axis=1, keepdims=True)
+        ridge = ridge + tie_ridges(diagonals, self.tie_ridge) if self.tie_ridge else ridge
         diagonals[:] = np.maximum(diagonals, self.least) + ridge
         return grams
 
@@ -79,6 +79,11 @@ class ObservedRows(QuadraticRows):
 
     def minimise(self) -> Factor:
         return self._from_zero()
+
+
+def tie_ridges(curvatures: Array, share: float) -> Array:
+    """That share of a row's mean curvature; but so little that a short component still counts."""
+    return np.minimum(share * curvatures.mean(axis=-1, keepdims=True), share**0.5 * curvatures)
 
 
 def _value(point: Array, target: Array, hessians: Callable[..., Batches], *source: Any) -> float:

@@ -22,15 +22,17 @@ from skggbpl._factorisation.steps.revival import balance, reseed
 from skggbpl._parallel.shards import apply, gather, local, total
 from skggbpl._typing import Array, Factor, Factors
 
-# There are this many iterations, and one more for so many components.
+# It takes 27 iterations, and one more for every 16 components.
 _LEAST_ITERATIONS, _COMPONENTS_EACH = 27, 16
 # The first and last penalty, for rows of one nonzero. A longer row can make up for more of what it
 # loses, so they fall with the cube root of its length.
 _PENALTIES = 0.4, 1.6
-# From a free fit, the solver takes about one iteration for each such share of the objective that a
-# step still gains. There a nonzero of a factor costs this many multiply-adds a component.
-_GAIN_EACH, _NONZERO_COST = 1 / 800, 10
-# Unless the budgets allow about one component a cell, annealing would empty some to fill the rest.
+# If a step on the free fit gains k times this share of the objective, solving takes k iterations.
+_GAIN_EACH = 1 / 800
+# In one of those, a nonzero of a factor costs as much as this many multiply-adds a component.
+_NONZERO_COST = 10
+# Budgets must allow this many components a cell at rank 10, and twice as many at rank 100.
+# Otherwise annealing empties some components to fill the rest.
 _LEAST_COVER = 0.85
 # float32 pays from this many multiply-adds in a product, and is safe for squares up to this size.
 _LARGE, _RANGE = 2e6, 1e25
@@ -40,7 +42,7 @@ def anneal(search: Search, starts: Starts) -> Starts:
     """Where that cannot be done or would not pay, it leaves the start to `close_in`."""
     problem, (blocks,), began = search.problem, starts, search.time_spent
     count = length(problem.data.shape, problem.rank)
-    search.is_annealed = False
+    search.is_settled = False
     if began >= 1 or problem.data.is_uneven or not _pays(problem, blocks, count):
         return starts
     dtype = _float_type(problem.data, problem.rank)
@@ -65,10 +67,11 @@ def anneal(search: Search, starts: Starts) -> Starts:
     del steppers, block, rows
     blocks[:] = [apply(_clipped, factor, problem.data.dtype) for factor in factors]
     (blocks,) = initial.cut(search, starts)
-    # Where each component has a budget, their bars swing to the end and say little.
-    if not any(budget.has_many_prices for budget in problem.constraints):
+    # Later stages change the problem on "auto" and "bic". Each component's own bar never settles.
+    is_final = not (search.settings.automatic or search.settings.has_prices)
+    if is_final and not any(budget.has_many_prices for budget in problem.constraints):
         search.problem = problem.under(_guessed(problem, blocks, bars, last))
-        search.is_annealed = True
+        search.is_settled = True
     return [blocks]
 
 
@@ -80,7 +83,8 @@ def length(shape: tuple[int, ...], rank: int) -> int:
 def _pays(problem: CPProblem, blocks: Factors, count: int) -> bool:
     """Whether so many iterations take fewer multiply-adds than those that they would spare."""
     data, rank = problem.data, problem.rank
-    if rank * math.prod(budget.density for budget in problem.constraints) < _LEAST_COVER:
+    cover = rank * math.prod(budget.density for budget in problem.constraints)
+    if cover < _LEAST_COVER * max(math.log10(rank), 1):
         return False
     rows = problem.restrict(blocks, 0).rows(blocks[0])
     stepped = rows.descend(blocks[0], 1.0, keep_zeros=False, exactly=False)
@@ -115,7 +119,7 @@ def _clipped(factor: Array, dtype: np.dtype) -> Array:
 def _guessed(
     problem: CPProblem, blocks: Factors, bars: Factors, penalty: float
 ) -> list[Constraint]:
-    """The budgets, which now know about where a cut falls: at the penalty for leaving a bar."""
+    """The budgets, with a guess at each cutoff: what ADMM charges to zero an entry at the bar."""
     rows = problem.loss.sample_rows([local(blocks[1])], problem.alphas[0], problem.background)
     size, budgets = median(rows.sizes(blocks[0])), []
     for budget, bar in zip(problem.constraints, bars, strict=True):

@@ -36,7 +36,7 @@ class Search:
     unit: float = 0.0  # of "bic": the loss that counts as 1 in the log-likelihood
     scores: dict[int, float] = field(default_factory=dict)  # of the ranks that deletion tried
     singular_terms: Factors = field(default_factory=list)  # from one stage for a later one
-    is_annealed: bool = False  # the start
+    is_settled: bool = False  # whether annealing has left the solver only small gains
     _deadline: float = 1.0
 
     @property
@@ -56,8 +56,8 @@ class Search:
 
     def reason(self, objectives: Sequence[float], seconds: float, floor: float) -> str | None:
         """Why the user's solver should stop, which depends on the start that it got."""
-        is_near = self.is_annealed and isinstance(self.settings.solver, CoordinateSolver)
-        stopping = self.settings.stopping.hastened() if is_near else self.settings.stopping
+        hurries = self.is_settled and isinstance(self.settings.solver, CoordinateSolver)
+        stopping = self.settings.stopping.hastened() if hurries else self.settings.stopping
         return stopping.reason(objectives, seconds, floor)
 
     def converged(

@@ -65,9 +65,14 @@ def _automatic(settings: Settings, is_restart: bool) -> list[tuple[Stage, float]
         draw = initial.from_evened_counts
     plan: list[tuple[Stage, float]] = [(draw, 0.25), (warmup.fit_freely, 0.25)]
     is_low_rank = 1 < settings.rank <= (_RACE_RANK if is_quadratic else _CELLWISE_RACE_RANK)
+    # Under a ridge on one factor alone, the scale has no best value, and annealing lets it drift.
+    can_anneal = (
+        is_quadratic and len(settings.alphas) == 2 and all(settings.alphas) == any(settings.alphas)
+    )
     # Where one factor may hold the purest rows whole, they find true parts that annealing misses.
-    free = [constraint.is_free for constraint in settings.constraints]
-    if len(free) == 2 and is_quadratic and not (any(free) if is_low_rank else all(free)):
+    n_budgets = sum(not constraint.is_free for constraint in settings.constraints)
+    if can_anneal and n_budgets >= (2 if is_low_rank else 1):
+        # If it runs it meets the budgets, and so leaves the stages below nothing to do.
         plan.append((annealing.anneal, 0.5))
     # A background gives the mean a place of its own.
     if is_first_matrix and is_low_rank and not has_background:

@@ -28,7 +28,7 @@ from skggbpl._typing import Array, Factor
 
 # A step aims this many times as far as the minimum, and a round moves the copies this many times.
 _STEP_RELAXATION, _ROUND_RELAXATION = 1.7, 1.5
-# The other factor sees this much of the free copy, and the rest of the sparse. All of it diverges.
+# The other factor sees this much of the free copy, and the rest of the sparse. At 1 it can diverge.
 _FREE_SHARE = 0.75
 # A cutoff that the rows share is taken from as many of them as keep about this many entries.
 _ENOUGH_KEPT = 2000
@@ -66,7 +66,7 @@ class ADMMStepper:
         return apply(_two_rounds, self._pair, factor, rows.target, self._roots, bars, step)
 
     def bars(self) -> Factor:
-        """What an entry must pass to stay. They hold for a whole step, which is steadier."""
+        """The thresholds, which meet the budget now. Holding them for a whole step is steadier."""
         budget = self._budget
         if not isinstance(budget, Count) or budget.is_free:
             return np.zeros(1)
@@ -78,7 +78,7 @@ class ADMMStepper:
 
 
 def _resolvent(hessian: Array, penalty: float, dtype: np.dtype) -> Array:
-    """The penalty bounds its condition number, so it cannot fail."""
+    """Its condition number is at most 1 + rank / penalty, which even float32 can bear."""
     factorise, invert = get_lapack_funcs(["potrf", "potri"], dtype=dtype)
     upper, _ = invert(factorise(hessian / penalty + np.eye(len(hessian)))[0])
     upper.flat[:: len(upper) + 1] /= 2
@@ -115,5 +115,5 @@ def _two_rounds(
         free += (1 / _FREE_SHARE - 1) * sparse
         free *= _FREE_SHARE * inverse(own_units)
 
-    split_alike(of_rows, len(out), 2 * out.size * (len(resolvent) + 50))
+    split_alike(of_rows, len(out), 2 * out.size * (len(resolvent) + 50))  # 50 for the light passes
     return out

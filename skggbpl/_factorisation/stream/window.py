@@ -28,6 +28,7 @@ def follow(
     budget, window, summary = problem.constraints[0], stream["window"], stream["summary"]
     centre = summary["sums"] / summary["n_samples"] if last["centre"] is None else last["centre"]
     encoding = encoder.unbudgeted(problem, centre if problem.shrinks_to_mean else None)
+    encoding["tie_ridge"] = last["tie_ridge"]
     prices = np.zeros(problem.rank)
     if not isinstance(budget, SharedCount):
         return encoding, window

@@ -13,6 +13,7 @@ from skggbpl._solver.iteration import Blocks, State, States
 from skggbpl._typing import Array
 
 SOLVERS = ("palm", "ggbpl", "iggbpl")
+# After a start that has nearly converged, `tol` counts this many times.
 _HASTE = 5
 
 

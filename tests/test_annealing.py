@@ -97,7 +97,8 @@ def test_where_it_cannot_or_does_not_pay_the_other_start_runs(X, options, steps)
 
 @pytest.mark.parametrize("scope", ["factor", "item"])
 @pytest.mark.parametrize("weights", [None, WEIGHTS])
-def test_chunks_give_the_fit_in_memory(scope, weights, steps):
+def test_chunks_give_the_fit_in_memory(scope, weights, steps, monkeypatch):
+    monkeypatch.setattr(admm, "_ENOUGH_KEPT", 400)  # so that only some rows set the cutoff
     X, options = SOME, {"rank": 48, "weights": weights, "sparsity_scope": scope}
     lazy = fitted(da.from_array(X, (75, -1)), **options)
     assert steps.called

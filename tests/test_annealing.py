@@ -65,7 +65,7 @@ def test_it_ends_lower_than_closing_in(X, options, steps):
 
 @pytest.mark.parametrize("scope", SCOPES)
 def test_budgets_hold_and_codes_are_those_of_transform(scope, steps):
-    model = SparseNMF(24, sparsity_scope=scope, random_state=0)
+    model = SparseNMF(32, sparsity_scope=scope, random_state=0)
     codes = model.fit_transform(SOME)
     assert steps.called
     assert_feasible([codes, model.components_.T], 0.3, scope)

@@ -107,7 +107,9 @@ def _float_type(data: Data[Factor], rank: int) -> np.dtype:
 
 
 def _rounded(block: Array, dtype: np.dtype) -> Array:
-    """To 3 digits. The last ones depend on the threads, and annealing would magnify that."""
+    """For a narrower type, to 3 digits: the last ones depend on the threads, and would grow."""
+    if dtype == block.dtype:
+        return block
     mantissas, exponents = np.frexp(block)
     return np.ldexp(mantissas.astype(np.float16).astype(dtype), exponents)
 

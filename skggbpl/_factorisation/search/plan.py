@@ -69,9 +69,11 @@ def _automatic(settings: Settings, is_restart: bool) -> list[tuple[Stage, float]
     can_anneal = (
         is_quadratic and len(settings.alphas) == 2 and all(settings.alphas) == any(settings.alphas)
     )
-    # Where one factor may hold the purest rows whole, they find true parts that annealing misses.
-    n_budgets = sum(not constraint.is_free for constraint in settings.constraints)
-    if can_anneal and n_budgets >= (2 if is_low_rank else 1):
+    # At a low rank the race does better if one factor is free to hold the purest rows whole, or if
+    # each component has a budget.
+    is_free = [each.is_free for each in settings.constraints]
+    by_component = any(each.has_many_prices for each in settings.constraints)
+    if can_anneal and not all(is_free) and not (is_low_rank and (any(is_free) or by_component)):
         # If it runs it meets the budgets, and so leaves the stages below nothing to do.
         plan.append((annealing.anneal, 0.5))
     # A background gives the mean a place of its own.

@@ -32,8 +32,8 @@ _GAIN_EACH = 1 / 800
 # In one of those, a nonzero of a factor costs as much as this many multiply-adds a component.
 _NONZERO_COST = 10
 # Budgets must allow this many components a cell at rank 10, and twice as many at rank 100.
-# Otherwise annealing empties some components to fill the rest.
-_LEAST_COVER = 0.85
+# Otherwise, and at a lower rank, annealing empties some components to fill the rest.
+_LEAST_COVER, _LEAST_RANK = 0.85, 10
 # float32 pays from this many multiply-adds in a product, and is safe for squares up to this size.
 _LARGE, _RANGE = 2e6, 1e25
 
@@ -84,7 +84,7 @@ def _pays(problem: CPProblem, blocks: Factors, count: int) -> bool:
     """Whether so many iterations take fewer multiply-adds than those that they would spare."""
     data, rank = problem.data, problem.rank
     cover = rank * math.prod(budget.density for budget in problem.constraints)
-    if cover < _LEAST_COVER * max(math.log10(rank), 1):
+    if rank < _LEAST_RANK or cover < _LEAST_COVER * math.log10(rank):
         return False
     rows = problem.restrict(blocks, 0).rows(blocks[0])
     stepped = rows.descend(blocks[0], 1.0, keep_zeros=False, exactly=False)

@@ -6,10 +6,10 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from numba.core import event
+from skggbpl._kernels.jit import listening
 
 
-class Progress(event.Listener):
+class Progress:
     """A bar for each start. It counts the solver's iterations, and names all other work."""
 
     def __init__(self, name: str, max_iter: int) -> None:
@@ -53,7 +53,7 @@ _shown: ContextVar[Progress | None] = ContextVar("progress", default=None)
 def showing(name: str, max_iter: int) -> Iterator[Progress]:
     token, is_complete = _shown.set(progress := Progress(name, max_iter)), False
     try:
-        with event.install_listener("numba:compile", progress):
+        with listening("numba:compile", progress.on_start, progress.on_end):
             yield progress
         is_complete = True
     finally:

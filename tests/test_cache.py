@@ -7,7 +7,8 @@ import numba
 import numpy as np
 import pytest
 
-from skggbpl._kernels import cache, kernel, sums
+from skggbpl._kernels import cache, sums
+from skggbpl._kernels.jit import kernel
 
 from .test_processes import run_python
 
@@ -81,7 +82,7 @@ def test_one_types_code_never_serves_another(folder):
 
 def test_a_change_to_any_kernels_source_compiles_anew(folder, monkeypatch):
     is_loaded()
-    monkeypatch.setattr(cache, "_sources", lambda: b"edited")
+    monkeypatch.setattr(cache, "_SOURCES", b"edited")
     assert not is_loaded()
 
 

@@ -10,7 +10,7 @@ from skggbpl._data import algebra, cells, dense
 from skggbpl._data.algebra import without
 from skggbpl._data.local import local_data
 from skggbpl._factorisation.losses import rowwise
-from skggbpl._kernels import vectors
+from skggbpl._kernels import lowering
 from skggbpl._kernels.vectors import add_rows, gather_columns, pointer
 from skggbpl._parallel import threads
 
@@ -108,9 +108,9 @@ def test_a_product_is_forgotten_with_its_factor():
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_columns_are_gathered_with_registers_of_every_width(dtype, bits, monkeypatch):
     def register(context, kind):
-        return vectors.ir.VectorType(context.get_data_type(kind), bits // kind.bitwidth)
+        return lowering.ir.VectorType(context.get_data_type(kind), bits // kind.bitwidth)
 
-    monkeypatch.setattr(vectors, "_register", register)
+    monkeypatch.setattr(lowering, "_register", register)
     gather = numba.njit(lambda out, M, i: gather_columns(out, M, pointer(i), len(i), False))
     rng = np.random.default_rng(0)
     matrix, rows = rng.random((50, 32), dtype), rng.integers(50, size=21, dtype=np.uint32)

@@ -227,12 +227,12 @@ import gc, warnings
 import numba, numpy as np
 from scipy import sparse
 import skggbpl
-from skggbpl._kernels.cache import KernelCache
+from skggbpl._kernels.internals import _KernelCache
 from tests.helpers import SCOPES, counts, estimator_for, hide
 warnings.simplefilter("ignore")
 skggbpl.precompile()
 kernels = [k for k in gc.get_objects() if type(k) is numba.core.registry.CPUDispatcher]
-kernels = [k for k in kernels if isinstance(k._cache, KernelCache)]
+kernels = [k for k in kernels if isinstance(k._cache, _KernelCache)]
 def loaded():
     return {(k.__name__, str(signature)) for k in kernels for signature in k.signatures}
 print(len(kernels) > 20, [k.__name__ for k in kernels if not k.signatures])

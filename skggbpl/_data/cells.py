@@ -10,9 +10,10 @@ from skggbpl._data import nonzeros
 from skggbpl._data.algebra import without
 from skggbpl._data.arranging import arrange, with_product
 from skggbpl._data.strips import REUSE, gather_product, scatter_product
-from skggbpl._kernels import aligned_empty, design
 from skggbpl._kernels import cells as kernels
+from skggbpl._kernels import design
 from skggbpl._kernels.cells import Arranged
+from skggbpl._kernels.memory import aligned_empty
 from skggbpl._parallel.threads import in_batches, in_slices, split
 from skggbpl._typing import Array
 

@@ -13,8 +13,8 @@ from skggbpl._data.algebra import as_matrix_factors, khatri_rao
 from skggbpl._data.base import Excerpt, LocalData, in_float64, same
 from skggbpl._data.cells import Cells
 from skggbpl._data.totals import checked_totals
-from skggbpl._kernels import CACHE_LINE, aligned_empty
 from skggbpl._kernels import dense as kernels
+from skggbpl._kernels.memory import CACHE_LINE, aligned_empty
 from skggbpl._parallel.threads import in_slices, split, split_alike
 from skggbpl._typing import Array
 

@@ -5,8 +5,8 @@ import functools
 import numpy as np
 
 from skggbpl._data import nonzeros
-from skggbpl._kernels import CACHE_LINE, aligned_empty
 from skggbpl._kernels import cells as kernels
+from skggbpl._kernels.memory import CACHE_LINE, aligned_empty
 from skggbpl._parallel.threads import in_batches, split
 from skggbpl._typing import Array
 

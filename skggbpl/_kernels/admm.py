@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from skggbpl._kernels import kernel
+from skggbpl._kernels.jit import kernel
 from skggbpl._kernels.vectors import short_loops
 from skggbpl._typing import Array
 

@@ -5,68 +5,52 @@ numbers its files in an index for which processes race. Here a file is named aft
 into its code, appears whole or not at all, and begins with its checksum.
 """
 
-import functools
 import hashlib
-import pickle
-import sys
 import uuid
-from collections.abc import Callable
+from collections.abc import Sequence
 from contextlib import suppress
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
-import llvmlite
-import numba
-from numba.core import caching, compiler, config, serialize
-from numba.misc.appdirs import AppDirs
 
-_CHECKSUM_BYTES = hashlib.sha256().digest_size
-
-
-class KernelCache(caching.NullCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        # Only compiling needs `target_context.refresh()`, which would double a first fit's time.
-        for path in self._paths(sig, target_context.codegen()):
-            with suppress(Exception):  # whatever is wrong with the file, compiling mends it
-                content = path.read_bytes()
-                checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
-                if checksum == _checksum(path, payload):
-                    return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
-        return None
-
-    def save_overload(self, sig: Any, cres: Any) -> None:
-        payload = serialize.dumps(cres._reduce())
-        for path in self._paths(sig, cres.codegen):
-            with suppress(OSError):
-                _write_whole(path, _checksum(path, payload) + payload)
-                return
-
-    def _paths(self, signature: Any, codegen: Any) -> list[Path]:
-        tools = numba.__version__, llvmlite.__version__, sys.implementation.cache_tag
-        key = _sources(), tools, codegen.magic_tuple(), signature
-        name = f"{self._name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:20]}.nbc"
-        return [folder / name for folder in _folders()]
+def _sources(folder: Any) -> bytes:
+    """Those of all the kernels, since each holds the code of the routines that it calls."""
+    entries = sorted(folder.iterdir(), key=str) if folder.is_dir() else []
+    files = [each.read_bytes() for each in entries if each.name.endswith((".py", ".pyc"))]
+    return b"".join([*files, *(_sources(each) for each in entries if each.name != "__pycache__")])
 
 
-def _folders() -> list[Path]:
-    """The places that numba documents, in its order."""
-    chosen = getattr(config, "CACHE_DIR", "")
-    first = Path(chosen, "skggbpl") if chosen else Path(__file__).with_name("__pycache__")
-    return [first, Path(AppDirs("numba", appauthor=False).user_cache_dir, "skggbpl")]
+# Read now, since the files may be upgraded under a process that is running.
+_SOURCES = _sources(resources.files("skggbpl._kernels"))
 
 
-@functools.cache
-def _sources() -> bytes:
-    """All of them, since a kernel holds the code of the routines that it calls."""
-    files = sorted(Path(__file__).parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
+def paths(folders: Sequence[Path], name: str, key: object) -> list[Path]:
+    """Where a kernel may be. A frozen program cannot tell its builds apart, and gets no place."""
+    digest = hashlib.sha256(_SOURCES + repr(key).encode()).hexdigest()
+    return [folder / f"{name}-{digest[:20]}.nbc" for folder in folders if _SOURCES]
+
+
+def read(places: Sequence[Path]) -> bytes | None:
+    """The payload of the first file that is sound."""
+    for path in places:
+        with suppress(OSError):
+            checksum, _, payload = path.read_bytes().partition(b"\n")
+            if checksum == _checksum(path, payload):
+                return payload
+    return None
+
+
+def write(places: Sequence[Path], payload: bytes) -> None:
+    """Write to the first place that allows it."""
+    for path in places:
+        with suppress(OSError):
+            return _write_whole(path, _checksum(path, payload) + b"\n" + payload)
+    return None
 
 
 def _checksum(path: Path, payload: bytes) -> bytes:
-    return hashlib.sha256(path.name.encode() + payload).digest()
+    return hashlib.sha256(path.name.encode() + payload).hexdigest().encode()
 
 
 def _write_whole(path: Path, content: bytes) -> None:

@@ -7,7 +7,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from skggbpl._kernels import CACHE_LINE, kernel, routine, unsigned
+from skggbpl._kernels.jit import kernel, routine, unsigned
+from skggbpl._kernels.memory import CACHE_LINE
 from skggbpl._kernels.vectors import add_rows, pointer, prefetch, short_loops
 from skggbpl._typing import Array
 

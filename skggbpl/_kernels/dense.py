@@ -1,6 +1,6 @@
 """The product of a dense array with a factor that is mostly zeros."""
 
-from skggbpl._kernels import kernel, unsigned
+from skggbpl._kernels.jit import kernel, unsigned
 from skggbpl._kernels.vectors import add_rows, pointer, short_loops
 from skggbpl._typing import Array
 

@@ -5,10 +5,10 @@ Gathered once, it lets all further work on that row run along contiguous cells.
 
 import numpy as np
 
-from skggbpl._kernels import CACHE_LINE, aligned_empty, kernel, routine, unsigned
 from skggbpl._kernels.cells import Arranged
+from skggbpl._kernels.jit import kernel, routine, unsigned
+from skggbpl._kernels.memory import CACHE_LINE, LANES, aligned_empty
 from skggbpl._kernels.vectors import (
-    LANES,
     gather_columns,
     padded_length,
     pointer,

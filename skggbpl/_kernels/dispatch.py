@@ -5,7 +5,7 @@ from typing import Any
 
 from numba.extending import overload
 
-from skggbpl._kernels import ROUTINE
+from skggbpl._kernels.jit import ROUTINE
 
 
 def _compiled_as(plain: Callable[..., Any], pick: Callable[..., Any], inline: bool) -> None:

@@ -10,8 +10,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from skggbpl._kernels import kernel, routine, rows, signed, tableau
+from skggbpl._kernels import rows, tableau
 from skggbpl._kernels.design import dot_rows
+from skggbpl._kernels.jit import kernel, routine, signed
 from skggbpl._kernels.rows import Problems, Row, push, rebuild, sweep, value
 from skggbpl._kernels.supports import Appraisal
 from skggbpl._kernels.tableau import MEMBERS, Tableau, over, settle

@@ -19,13 +19,13 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from skggbpl._kernels import aligned_empty, kernel, routine, signed, unsigned
 from skggbpl._kernels import design as designs
 from skggbpl._kernels.cells import Arranged, row_model
 from skggbpl._kernels.design import gather
 from skggbpl._kernels.dispatch import by_family, formula, zero_slope
+from skggbpl._kernels.jit import kernel, routine, signed, unsigned
+from skggbpl._kernels.memory import LANES, aligned_empty
 from skggbpl._kernels.vectors import (
-    LANES,
     add_rows,
     larger,
     padded_length,

@@ -1,6 +1,6 @@
 """Counting, listing and cutting the nonzeros of a matrix."""
 
-from skggbpl._kernels import kernel, signed, unsigned
+from skggbpl._kernels.jit import kernel, signed, unsigned
 from skggbpl._kernels.vectors import short_loops
 from skggbpl._typing import Array
 

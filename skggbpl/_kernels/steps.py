@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skggbpl._kernels import kernel, routine, signed, unsigned
+from skggbpl._kernels.jit import kernel, routine, signed, unsigned
 from skggbpl._kernels.vectors import add_rows, pointer, prefetch, short_loops
 from skggbpl._typing import Array
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skggbpl._kernels import kernel, signed, unsigned
+from skggbpl._kernels.jit import kernel, signed, unsigned
 from skggbpl._typing import Array
 
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skggbpl._kernels import kernel, routine, signed, unsigned
 from skggbpl._kernels import tableau as table
+from skggbpl._kernels.jit import kernel, routine, signed, unsigned
 from skggbpl._kernels.tableau import DEPENDENT, MEMBERS, WIDTH, Tableau, is_stale, pivot, settle
 from skggbpl._kernels.vectors import add_rows, short_loops
 from skggbpl._typing import Array

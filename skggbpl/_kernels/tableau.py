@@ -22,7 +22,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from skggbpl._kernels import aligned_empty, routine, signed
+from skggbpl._kernels.jit import routine, signed
+from skggbpl._kernels.memory import aligned_empty
 from skggbpl._kernels.vectors import add_rows, pointer, short_loops
 from skggbpl._typing import Array
 

@@ -5,10 +5,10 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from numba.core import event
+from skggbpl._kernels.jit import listening
 
 
-class Clock(event.Listener):
+class Clock:
     """Seconds since its creation, less those spent paused. Pauses may overlap."""
 
     def __init__(self) -> None:
@@ -59,5 +59,5 @@ class Clock(event.Listener):
 def running_clock() -> Iterator[Clock]:
     """A clock that pauses while numba compiles or loads a kernel."""
     clock = Clock()
-    with event.install_listener("numba:compiler_lock", clock):
+    with listening("numba:compiler_lock", clock.on_start, clock.on_end):
         yield clock

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from skggbpl._kernels import CACHE_LINE, aligned_empty, steps
+from skggbpl._kernels import steps
+from skggbpl._kernels.memory import CACHE_LINE, aligned_empty
 from skggbpl._parallel.threads import in_slices, split
 from skggbpl._typing import Array
 

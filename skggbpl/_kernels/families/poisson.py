@@ -15,9 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from skggbpl._kernels import routine, rows, signed
+from skggbpl._kernels import rows
 from skggbpl._kernels.design import dot_rows
 from skggbpl._kernels.families.base import Family
+from skggbpl._kernels.jit import routine, signed
 from skggbpl._kernels.rows import FLOOR, Row
 from skggbpl._kernels.vectors import larger, log, padded_length, pointer, seldom_loops
 from skggbpl._typing import Array

@@ -13,6 +13,7 @@ from sklearn.decomposition import NMF
 
 from examples.benchmarks.measures import degrees
 from skggbpl import DegenerateFitWarning, HeldOutSearch, SparseNMF
+from skggbpl._data.weighing import Weighted
 from skggbpl._factorisation.constraints.base import Constraint
 from skggbpl._input.reading import Reader
 from skggbpl._kernels import vectors
@@ -201,3 +202,29 @@ def test_one_uncovered_cell_is_worth_a_warning_under_itakura_saito():
     with pytest.warns(DegenerateFitWarning, match="lie where the model is 0.*nonzero everywhere"):
         model.fit(X, H=H, fixed_components="all")
     assert_array_equal(model.components_, H)
+
+
+@pytest.mark.parametrize(
+    ("family", "at_zero"),
+    [
+        (family_of(2), lambda m: m**2 / 2),
+        (family_of(1), lambda m: m),
+        (family_of(0.5), lambda m: 2 * np.sqrt(m)),
+        (family_of(1, 0.3), lambda m: np.log1p(0.3 * m) / 0.3),
+    ],
+    ids=["frobenius", "kullback-leibler", "0.5", "negative binomial"],
+)
+@pytest.mark.parametrize("weights", [(), (9, 1), (9, 7)])
+def test_a_zero_costs_what_the_textbook_says(family, at_zero, weights):
+    rng = np.random.default_rng(0)
+    factors, weights = [rng.random((n, 2)) for n in (9, 7)], rng.uniform(1, 2, weights)
+    model = compose(factors)
+    X = model * (rng.random(model.shape) < 0.6)  # so that only its zeros cost anything
+    given = Weighted(sparse.csr_array(X), [weights] if weights.ndim else [])
+    weights = np.broadcast_to(weights if weights.ndim else 1, X.shape)
+    with Reader(family, (7,)).loss(given) as loss:
+        expected = np.sum(weights * at_zero(model), where=X == 0)
+        assert loss.value(factors, exactly=True) == pytest.approx(expected, rel=1e-6)
+        mean = 0 if family.is_quadratic else np.average(X, weights=weights)
+        by_cell = np.where(X == 0, at_zero(mean), family.value(X + (X == 0), mean))
+        assert loss.null_value == pytest.approx(np.sum(weights * by_cell))

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from unittest import mock
 
 import numba
 import numpy as np
@@ -244,3 +245,33 @@ def test_float32_starts_from_as_many_singular_terms_as_float64():
     model = SparseNMF(6, sparsity=None, init="nndsvd", max_iter=1, random_state=0)
     double, single = (model.fit(X.astype(dtype)).components_ for dtype in "df")
     assert_allclose(single, double, atol=0.01 * double.max())
+
+
+@ignore_fit_warnings
+@pytest.mark.parametrize("solver", [{}, {"beta_loss": 1}, {"metric": "row_sum"}], ids=str)
+def test_gamma_shortens_the_step(solver):
+    """X is so small that no block is solved exactly."""
+    X, (W, H) = noisy((12, 9)), np.random.default_rng(0).uniform(0.5, 1, (2, 12, 4))
+    models = [
+        SparseNMF(4, sparsity=None, max_iter=1, tol=0, gamma=gamma, **solver).fit(X, W=W, H=H[:9].T)
+        for gamma in (1.01, 3, 100)
+    ]
+    assert np.all(np.diff([model.history_["objective"][0] for model in models]) > 0)
+
+
+@ignore_fit_warnings
+@pytest.mark.parametrize("metric", ["coordinate", "row_sum"])
+def test_only_iggbpl_has_inertia(X, metric):
+    """With none, an iterate follows from the last alone: a restart from it changes nothing."""
+
+    def third(solver, lengths):
+        factors = [np.random.default_rng(n).random((n, 4)) for n in X.shape]
+        for max_iter in lengths:
+            model = SparseNCP(4, sparsity=None, solver=solver, metric=metric, tol=0)
+            with mock.patch.object(encoder, "calibrate", wraps=encoder.calibrate) as calibrate:
+                model.set_params(max_iter=max_iter).fit(X, factors=factors)
+            factors = [*calibrate.call_args.args[2].blocks]
+        return model.history_["objective"][-1]
+
+    assert third("ggbpl", [3]) == pytest.approx(third("ggbpl", [1, 1, 1]), rel=1e-9)
+    assert third("iggbpl", [3]) != pytest.approx(third("iggbpl", [1, 1, 1]), rel=1e-4)

@@ -197,3 +197,12 @@ def test_a_subsample_has_the_loss_of_those_rows(beta, store, hidden, weights):
 def test_other_starts_see_all_the_samples(params, few_will_do, sizes):
     estimator_for(X := noisy((600, 12)), **params).fit(X)
     assert not sizes
+
+
+def test_a_ridge_weighs_on_a_subsample_as_on_all_of_x(few_will_do, sizes):
+    """So strong a ridge would empty the model of a fifth of the samples."""
+    X = noisy((600, 12))
+    alpha = 0.6 * np.linalg.norm(X, 2)
+    model = SparseNMF(1, sparsity=None, alpha=alpha, max_iter=1, tol=0, random_state=0).fit(X)
+    assert sizes == [120]
+    assert model.objective_ == pytest.approx(np.sum(X**2) / 2 - (alpha / 1.5) ** 2 / 2, rel=0.002)

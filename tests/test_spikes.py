@@ -1,5 +1,7 @@
 """A few huge cells ruin a fit. It warns, and `robust=True` mends it."""
 
+from unittest import mock
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from scipy import sparse
 
 from examples.benchmarks.measures import degrees
 from skggbpl import DegenerateFitWarning, HeldOutSearch, SparseNCP, SparseNMF
+from skggbpl._factorisation.noise import spikes
 
 from .helpers import Recorder, estimator_for, hide, needs_callbacks, scene
 
@@ -92,3 +95,18 @@ def test_callbacks_see_each_fit_as_a_start():
     recorder = Recorder()
     SparseNMF(3, sparsity=None, robust=True).set_callbacks(recorder).fit(spiked(CLEAN, 3)[0])
     assert recorder.events.count("begin fit") == 1 < recorder.events.count("begin start")
+
+
+def test_cells_that_were_hidden_in_error_come_back():
+    X, cells = spiked(CLEAN, 3)
+
+    def with_a_sound_cell(*args):
+        if found := dominating(*args):
+            found = found.only([0, *range(len(found.losses))])
+            found.coords[:, 0], found.losses[0] = (0, 0), found.losses.max()
+        return found
+
+    dominating = spikes.dominating
+    with mock.patch.object(spikes, "dominating", with_a_sound_cell):
+        model = model_for(X, robust=True).fit(X)
+    assert_array_equal(model.outliers_, cells)

@@ -1,5 +1,6 @@
 """Nonnegative matrix and tensor factorisation under an exact limit on nonzeros."""
 
+from skggbpl import _public
 from skggbpl._estimators.diagnosis import DegenerateFitWarning
 from skggbpl._estimators.ncp import SparseNCP
 from skggbpl._estimators.nmf import SparseNMF
@@ -39,6 +40,4 @@ __all__ = [
     "precompile",
 ]
 
-# Stored models then name the public path, and private modules stay free to move.
-for _name in __all__:
-    globals()[_name].__module__ = __name__
+_public.adopt(__name__, __all__)

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
-from sklearn.exceptions import ConvergenceWarning
 
 from skggbpl._checks import check_number, check_option, one_each
-from skggbpl._parallel.clock import Clock
-from skggbpl._solver.driver import SOLVERS, Stopping, drive
+from skggbpl._parallel.clock import Clock, Deadline
+from skggbpl._solver.driver import SOLVERS, Stopping, check_stopping, drive, warn_if_unconverged
 from skggbpl._solver.iteration import Blocks, States, iterate
 from skggbpl._solver.metrics import Metric, ScalarMetric
 from skggbpl._solver.proximal import Linearisation, ProximalStepper
@@ -109,8 +108,8 @@ def minimize_blocks(
     >>> result.x[0].round(3)
     array([ 3.,  0., -2.])
     """
-    clock = Clock()
-    stopping = Stopping(max_iter, tol, t_max)
+    check_stopping(max_iter, tol, t_max)
+    stopping = Stopping(Deadline(Clock(), t_max or math.inf), tol, max_iter, ProximalStepper.window)
     check_option("solver", solver, SOLVERS)
     check_number("gamma", gamma, above=1)
     if not callable(fun) or not callable(jac):
@@ -125,8 +124,8 @@ def minimize_blocks(
     }
 
     states = iterate(problem, steppers, start, float(solver == "iggbpl"))
-    run = drive(_reported(states, callback) if callback else states, stopping, clock, {})
-    stopping.warn_if_unmet(run.stop_reason, ConvergenceWarning)
+    run = drive(_reported(states, callback) if callback else states, stopping, {})
+    warn_if_unconverged(run.stop_reason, max_iter, tol)
     blocks = run.state.blocks
     residuals = [s.residual(problem.gradient(blocks, i)) for i, s in steppers.items()]
     return OptimizeResult(

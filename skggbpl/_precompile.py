@@ -39,6 +39,4 @@ def _fits(dtype: Any) -> Iterator[tuple[Any, Any, dict[str, Any]]]:
     X = rng.random((400, 400)).astype(dtype)
     yield X[:40, :40], None, {"n_components": 12}  # which is annealed
     # Large products skip the zeros of a factor.
-    wide = {"n_components": 160, "sparsity": 0.02, "init": "uniform"}
-    yield X, None, wide
-    yield sparse.csr_array(X), None, wide
+    yield X, None, {"n_components": 160, "sparsity": 0.02, "init": "uniform"}

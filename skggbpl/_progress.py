@@ -1,12 +1,14 @@
 """The progress bar that `verbose` turns on. Any code in a fit can `report` to it."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 
 from skggbpl._kernels.jit import listening
+
+T = TypeVar("T")
 
 
 class Progress:
@@ -50,15 +52,30 @@ _shown: ContextVar[Progress | None] = ContextVar("progress", default=None)
 
 
 @contextmanager
-def showing(name: str, max_iter: int) -> Iterator[Progress]:
+def showing(name: str, max_iter: int) -> Iterator[None]:
     token, is_complete = _shown.set(progress := Progress(name, max_iter)), False
     try:
         with listening("numba:compile", progress.on_start, progress.on_end):
-            yield progress
+            yield
         is_complete = True
     finally:
         _shown.reset(token)
         progress.close(is_complete)
+
+
+def begin_start() -> None:
+    if progress := _shown.get():
+        progress.begin_start()
+
+
+def shown(
+    states: Generator[T, None, None], describe: Callable[[T], str]
+) -> Generator[T, None, None]:
+    """Pass the solver's states on, and count them on the bar."""
+    for state in states:
+        if progress := _shown.get():
+            progress.iterated(describe(state))
+        yield state
 
 
 def report(doing: str, at_once: bool = True) -> None:

@@ -19,13 +19,14 @@ from sklearn.utils.validation import check_is_fitted
 from skggbpl._checks import check_flag, check_number, warn
 from skggbpl._data.base import in_float64
 from skggbpl._data.holdout import held_out
+from skggbpl._data.local import is_dask
 from skggbpl._estimators.base import SparseFactorisation
 from skggbpl._estimators.counterparts import refuse_foreign
 from skggbpl._estimators.diagnosis import DegenerateFitWarning
 from skggbpl._estimators.parameters import check_family, check_parameters, zeros_are_missing
 from skggbpl._factorisation.losses.cellwise import of_cells
-from skggbpl._input.containers import is_dask
-from skggbpl._input.reading import Input, without_cells
+from skggbpl._factorisation.reader import without_cells
+from skggbpl._input.reading import Input
 from skggbpl._typing import Array
 
 # The share of the prediction that is the model of rank 1, where the loss needs cover.
@@ -231,7 +232,7 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
                 "missing_values says which cells there are to score, so it cannot be searched. "
                 "Set it on the estimator."
             )
-        if len({(each.family, each.dispersion, each.is_robust) for each in settings}) > 1:
+        if len({(each.reader.family, each.dispersion, each.is_robust) for each in settings}) > 1:
             raise ValueError(
                 "Each candidate is scored by its own loss, so those with another beta_loss, "
                 "dispersion or robust do not compare. Run one search for each loss."
@@ -303,7 +304,7 @@ def _evaluate(
 
 
 def _smoothed(factors: list[Array]) -> list[Array]:
-    """Blended with the product of the model's margins.
+    """The factors of a blend of the model with the product of its margins.
 
     A hidden count where the model is 0 would else outweigh all that a higher rank gains.
     """

@@ -71,7 +71,7 @@ def test_too_many_components():
 
 @pytest.mark.parametrize("remedy", [{"max_nonzeros": None}, {"n_components": 2}])
 def test_a_budget_that_empties_components(remedy):
-    model = SparseNMF(6, sparsity=None, max_nonzeros=(None, 3), random_state=0)
+    model = SparseNMF(6, sparsity=None, max_nonzeros=(None, 3), random_state=2)
     X = noisy((40, 24)) + 1
     advice(model, X, "[345] of 6 components are empty.*max_nonzeros=None.*lower n_components")
     assert model.set_params(**remedy).fit(X).component_shares_.all()

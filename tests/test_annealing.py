@@ -11,7 +11,7 @@ from sklearn.datasets import load_sample_image
 from threadpoolctl import threadpool_limits
 
 from skggbpl import SparseNMF
-from skggbpl._factorisation.search import annealing
+from skggbpl._factorisation.initialisation import annealing
 from skggbpl._factorisation.steps import admm
 
 from .helpers import SCOPES, assert_feasible, estimator_for, hide, ignore_fit_warnings
@@ -33,7 +33,7 @@ def fitted(X, rank=24, weights=None, **params):
 
 
 def closed_in(*args, **params):
-    with mock.patch.object(annealing, "anneal", lambda search, starts: starts):
+    with mock.patch.object(annealing, "pays", return_value=False):
         return fitted(*args, **params)
 
 

@@ -152,7 +152,8 @@ def test_empty_batches_do_no_harm(X, loss, empty):
     model, nothing = estimator_for(X, sparsity=None, **loss), np.full_like(X[:2], empty)
     for batch in (nothing, nothing, X[:100], nothing, X[100:200], X[200:], nothing):
         model.partial_fit(batch)
-    assert model.score(X) > 0.9 * estimator_for(X, sparsity=None, **loss).fit(X).score(X)
+    whole = estimator_for(X, sparsity=None, init="random", **loss)  # as after an empty batch
+    assert model.score(X) > 0.9 * whole.fit(X).score(X)
 
 
 @pytest.mark.parametrize("hidden", [0.2, 0.7])

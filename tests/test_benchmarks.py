@@ -12,6 +12,7 @@ from scipy.io import savemat
 from examples.benchmarks import baselines, datasets, protocol, rivals, sharing, sources
 from skggbpl._data.local import local_data
 from skggbpl._factorisation.constraints.counts import FactorCount
+from skggbpl._factorisation.constraints.domain import Domain
 from skggbpl._factorisation.losses.frobenius import Frobenius
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._kernels.families import family_of
@@ -57,7 +58,7 @@ def test_a_download_is_kept_only_with_the_right_checksum(tmp_path, monkeypatch):
 
 
 def problem_and_start(X):
-    budgets = [FactorCount((n, 4), int(0.6 * n * 4)) for n in X.shape]
+    budgets = [FactorCount(Domain((n, 4)), int(0.6 * n * 4)) for n in X.shape]
     problem = CPProblem(
         Frobenius(local_data(X, X.shape[1:], None), family_of(2)), budgets, [1.0] * X.ndim
     )
@@ -73,7 +74,7 @@ def test_palm_steps_by_the_authors_constants(X):
     bound = np.linalg.norm(gram) + 1 if X.ndim == 2 else np.linalg.norm(gram + identity)
     gradient = factors[0] @ (gram + identity) - X.reshape(len(X), -1) @ others
     step = factors[0] - gradient / (1.1 * bound)
-    assert_allclose(new, paper.project(step, 1, problem.constraints[0].max_nonzeros))
+    assert_allclose(new, paper.project(step, 1, problem.limits[0].max_nonzeros))
 
 
 @pytest.mark.parametrize("name", list(baselines.BASELINES)[1:])

@@ -119,10 +119,10 @@ def test_a_budgeted_code_is_that_of_brute_force(limit, background):
 def test_worths_add_up_to_what_the_topics_explain():
     X, H = counts((20, 30)), np.random.default_rng(0).random((6, 30)) ** 3 + 0.01
     rows = loss_on(local_data(X, (30,), None), family_of(1)).sample_rows([H.T.copy()], 0.0, 1)
-    worth = rows.appraise(rows.minimise(), in_full(0, np.zeros(6)))
+    saliency = rows.appraise(rows.minimise(), in_full(0, np.zeros(6)))
     expected = [best_code(x, H[:1]).fun - best_code(x, H).fun for x in X]
-    assert not worth[:, 0].any()
-    assert_allclose(worth.sum(axis=1), expected, atol=0.01)
+    assert not saliency[:, 0].any()
+    assert_allclose(saliency.sum(axis=1), expected, atol=0.01)
 
 
 @pytest.mark.parametrize("shape", [(300, 60), (60, 25, 20)])

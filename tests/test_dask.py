@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skggbpl import DiagonalMetric
 from skggbpl._factorisation.constraints import counts, selection
+from skggbpl._factorisation.constraints.domain import Domain
 from skggbpl._factorisation.steps.exchange import Exchange
 from skggbpl._parallel import hosts
 from skggbpl._parallel.clock import Clock
@@ -148,7 +149,7 @@ def test_results_are_lazy_and_the_model_stands_alone(X):
 def test_selection_across_shards_is_exact_and_small(limit, levels, scope, monkeypatch):
     rng = np.random.default_rng(0)
     scores = (1 + rng.integers(levels, size=(6000, 5))) * (rng.random((6000, 5)) < 0.6) / 3
-    budget, fetched = counts.SCOPES[scope](scores.shape, limit), []
+    budget, fetched = counts.SCOPES[scope](Domain(scores.shape), limit), []
     largest = selection._largest
     chunks = Tasks.of_array(chunked(scores, 2000))
     host = hosts.DaskHost(Runner(dask.get), chunks, [np.copy] * 3, Clock())
@@ -166,7 +167,7 @@ def test_selection_across_shards_is_exact_and_small(limit, levels, scope, monkey
 )
 def test_an_iteration_reads_a_matrix_once_and_an_exchange_once_more(params, monkeypatch):
     def exchange(self, rows, factor, budget):
-        exchanges.append(budget.shape[0] == len(X))
+        exchanges.append(budget.domain.shape[0] == len(X))
         return call(self, rows, factor, budget)
 
     call, exchanges = Exchange.__call__, []

@@ -22,7 +22,7 @@ SHAPES = [(9, 7), (1, 5), (12, 20, 17), (3, 40, 2), (10, 1, 18), (9, 4, 3, 17), 
 
 @pytest.fixture(autouse=True)
 def split_even_small_work(monkeypatch):
-    monkeypatch.setattr(threads, "_MIN_WORK", 1)
+    monkeypatch.setattr(threads, "SMALL_WORK", 2)
     with threads.team():
         yield
 

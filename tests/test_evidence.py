@@ -44,8 +44,8 @@ def test_known_signatures_are_found_where_they_are(phi, n):
     assert model.max_nonzeros_[0] == np.count_nonzero(codes)
     assert_array_equal(model.transform(X[-1:]), codes[-1:])
     p = ((codes > 0).sum(axis=0) + 0.5) / (n + 1)
-    prices = np.maximum(np.log(96) / 2 + np.log((1 - p) / p), 0)
-    assert_allclose(model.prices_, [prices, np.zeros(30)])
+    penalties = np.maximum(np.log(96) / 2 + np.log((1 - p) / p), 0)
+    assert_allclose(model.prices_, [penalties, np.zeros(30)])
     shares = model.proportions(X)
     assert_allclose(shares.sum(axis=1), 1)
     assert np.abs(shares - W / W.sum(axis=1, keepdims=True)).sum(axis=1).mean() < 0.08
@@ -57,11 +57,11 @@ def test_a_code_is_the_best_of_all_supports(scale):
     X, H = scale * np.random.default_rng(0).normal(X, 0.1), H.T
     model = SparseNMF(5, sparsity="bic", allow_negative=True)
     codes = model.fit_transform(X, H=H, **KNOWN)
-    prices = model.prices_[0]
+    penalties = model.prices_[0]
     supports = [list(s) for k in range(1, 6) for s in itertools.combinations(range(5), k)]
     for x, code in zip(X, codes, strict=True):
-        best = min(nnls(H[s].T, x)[1] ** 2 / 2 + prices[s].sum() for s in supports)
-        assert np.sum((x - code @ H) ** 2) / 2 + prices @ (code > 0) <= best * (1 + 1e-9)
+        best = min(nnls(H[s].T, x)[1] ** 2 / 2 + penalties[s].sum() for s in supports)
+        assert np.sum((x - code @ H) ** 2) / 2 + penalties @ (code > 0) <= best * (1 + 1e-9)
     assert support_f1(codes[W.any(axis=1)], W[W.any(axis=1)]) > 0.95
 
 
@@ -86,12 +86,12 @@ def test_the_objective_is_the_loss_plus_the_prices(X, params, is_weighted):
     model = estimator_for(X, sparsity="bic", max_iter=20, **params)
     factors = [model.fit_transform(X, weights=weights), *features_of(model)]
     assert_monotone(model)
-    bill = sum(
-        (f > 0).sum(axis=0) @ prices for f, prices in zip(factors, model.prices_, strict=True)
+    l0_term = sum(
+        (f > 0).sum(axis=0) @ penalties for f, penalties in zip(factors, model.prices_, strict=True)
     )
     ridge = params.get("alpha", 0) / 2 * sum(np.sum(f * f) for f in factors)
-    assert bill > 0
-    assert model.objective_ == pytest.approx(model.reconstruction_err_**2 / 2 + ridge + bill)
+    assert l0_term > 0
+    assert model.objective_ == pytest.approx(model.reconstruction_err_**2 / 2 + ridge + l0_term)
     assert_allclose(model.transform(X, weights=weights), factors[0], atol=1e-8)
     axis = {"factor": None, "component": 0, "item": 1}[params.get("sparsity_scope", "factor")]
     used = [np.max(np.count_nonzero(f[:, model.background_ :], axis)) for f in factors]

@@ -14,8 +14,8 @@ from sklearn.decomposition import NMF
 from examples.benchmarks.measures import degrees
 from skggbpl import DegenerateFitWarning, HeldOutSearch, SparseNMF
 from skggbpl._data.weighing import Weighted
-from skggbpl._factorisation.constraints.base import Constraint
-from skggbpl._input.reading import Reader
+from skggbpl._factorisation.constraints.domain import Domain
+from skggbpl._factorisation.reader import Reader
 from skggbpl._kernels import vectors
 from skggbpl._kernels.families import NAMED, family_of
 
@@ -95,7 +95,7 @@ def test_no_step_raises_a_row_from_any_point(family, shape, alpha):
                 cells = np.moveaxis(cells, mode, 0).reshape(len(factor), -1)
                 return cells.sum(axis=1) + alpha / 2 * np.sum(factor**2, axis=1)
 
-            rows = loss.rows(factors, mode, alpha, Constraint(factors[mode].shape, 0))
+            rows = loss.rows(factors, mode, alpha, Domain(factors[mode].shape))
             new = rows.descend(factors[mode], gamma, False, True)
             assert np.all(by_row(new) <= by_row(factors[mode]) * (1 + 1e-9))
             assert by_row(new).sum() < by_row(factors[mode]).sum()

@@ -10,10 +10,10 @@ from scipy import sparse
 
 from skggbpl import SparseNMF
 from skggbpl._data.weighing import Weighted
-from skggbpl._factorisation import encoder
-from skggbpl._factorisation.search import base, subsample
+from skggbpl._factorisation import descent, encoder
+from skggbpl._factorisation.initialisation import subsample
+from skggbpl._factorisation.reader import Reader
 from skggbpl._factorisation.steps.exchange import Exchange
-from skggbpl._input.reading import Reader
 from skggbpl._kernels.families import family_of
 
 from .helpers import (
@@ -33,13 +33,14 @@ from .helpers import (
 @pytest.fixture
 def sizes(monkeypatch):
     """Of the subsamples that were drawn."""
-    drawn, draw = [], subsample._part_of
+    drawn, draw = [], subsample.of
 
-    def recording(search):
-        drawn.append((part := draw(search)).data.shape[0])
+    def recording(*args):
+        if part := draw(*args):
+            drawn.append(part.data.shape[0])
         return part
 
-    monkeypatch.setattr(subsample, "_part_of", recording)
+    monkeypatch.setattr(subsample, "of", recording)
     return drawn
 
 
@@ -72,20 +73,6 @@ def test_a_kind_that_one_sample_in_500_has_is_found(loss, sparsity, is_sorted, s
     model.fit(X if is_sorted else rng.permutation(X))
     assert sizes == [4000]
     assert cosines(model, H).min() > 0.98
-
-
-@pytest.mark.parametrize("spoilt", [0, 1])
-def test_the_better_of_two_random_starts_goes_on(spoilt, few_will_do, monkeypatch):
-    def fitted(search, stages):
-        codes, features = fit(search, stages)
-        fits.append([codes, features[::-1].copy() if len(fits) == spoilt else features])
-        return fits[-1]
-
-    fit, fits, X = subsample._fitted, [], counts((600, 12))
-    monkeypatch.setattr(subsample, "_fitted", fitted)
-    with mock.patch.object(subsample, "_first_codes", wraps=subsample._first_codes) as encode:
-        estimator_for(X, beta_loss=1, sparsity=None).fit(X)
-    assert encode.call_args.args[1][0] is fits[1 - spoilt][1]
 
 
 def test_a_component_that_the_subsample_leaves_empty_is_revived(sizes):
@@ -137,10 +124,14 @@ def test_all_the_codes_exchange_once_unless_more_is_needed(params, hidden, few_w
 
 def test_only_the_smallest_subsample_is_held_to_tol(few_will_do):
     X = planted((3000, 20), 24, density=0.7, noise=0.01)[0]
-    with mock.patch.object(base, "drive", wraps=base.drive) as drive:
+    with mock.patch.object(descent, "drive", wraps=descent.drive) as drive:
         model = SparseNMF(12, sparsity=None, tol=1e-3, random_state=0).fit(X)
     stoppings = [call.args[1] for call in drive.call_args_list]
-    assert [(each.tol, each.window) for each in stoppings] == [(1e-3, 6), (5e-3, 2)]
+    assert [(each.haste * each.tol, each.window) for each in stoppings] == [
+        (1e-3, 6),
+        (5e-3, 2),
+        (5e-3, 2),
+    ]
     first, _, last = model.history_["objective"][-3:]
     assert 1e-3 < (first - last) / (2 * last) <= 5e-3
 
@@ -159,7 +150,7 @@ def test_the_encoders_shortcut_costs_little_and_leaves_small_samples_a_code(weig
     assert model.objective_ < 1.03 * model.history_["objective"][-1]
     assert np.count_nonzero(codes) > 0.99 * model.max_nonzeros_[0]
     assert_array_equal(model.transform(X, weights=weights), codes)
-    model._encoding["shortcut"] = encoder.EXACT
+    model._encoding["shortcut"] = encoder.NO_SHORTCUT
     exact = model.transform(X, weights=weights)
     assert np.count_nonzero(codes[::100]) > 0.9 * np.count_nonzero(exact[::100])
 

@@ -23,7 +23,7 @@ def test_hidden_cells_are_filled_in(shape, hidden):
 
 @pytest.mark.parametrize("hidden", [0.3, 0.7])
 def test_errors_and_codes_use_only_observed_cells(X, hidden, monkeypatch):
-    monkeypatch.setattr(observed, "_BATCH", 100)  # several batches of samples
+    monkeypatch.setattr(observed, "SCRATCH", 100)  # several batches of samples
     X = hide(X, hidden)
     model = estimator_for(X, sparsity=None, max_iter=30, tol=0)
     codes = model.fit_transform(X)

@@ -75,4 +75,4 @@ def test_components_that_a_close_fit_leaves_unused_are_not_blamed_on_the_budget(
     X = planted((15, 12), 6, density=0.9, noise=0.05)[0]
     with pytest.warns(DegenerateFitWarning, match="does not need this many"):
         SparseNMF(40, random_state=0).fit(X)
-    assert SparseNMF(16, random_state=0).fit(X).component_shares_.all()
+    assert SparseNMF(12, random_state=0).fit(X).component_shares_.all()

@@ -79,7 +79,7 @@ def test_the_rest_is_predicted_in_few_iterations(shape, dtype):
 @pytest.mark.parametrize("scope", SCOPES)
 @pytest.mark.parametrize("batch", [2**23, 100])
 def test_the_objective_is_the_formula_under_every_budget(shape, scope, batch, monkeypatch):
-    monkeypatch.setattr(observed, "_BATCH", batch)
+    monkeypatch.setattr(observed, "SCRATCH", batch)
     X = rated(shape)[1]
     model = estimator_for(X, sparsity_scope=scope, **RATINGS)
     factors = [model.fit_transform(sparse.coo_array(X)), *features_of(model)]
@@ -158,7 +158,7 @@ def test_bad_cells(indices, message):
 
 
 def test_the_search_for_wild_fills_holds_little_beside_the_ratings(monkeypatch):
-    monkeypatch.setattr(incomplete, "_SEARCHED", 10**4)
+    monkeypatch.setattr(incomplete, "SCRATCH", 10**4)
     count = 2 * 10**6
     cells = Cells.at((4000, 2000), np.divmod(4 * np.arange(count), 2000), np.ones(count))
     data = incomplete.IncompleteData(SparseData.of(cells, np.dtype(float)), cells, False)

@@ -45,7 +45,7 @@ def test_sparse_and_parallel_searches_agree_with_the_plain_one(X):
 
 
 def test_sampled_zeros_are_weighted_to_stand_for_all(monkeypatch):
-    monkeypatch.setattr(holdout, "_SPARE_ZEROS", 0)
+    monkeypatch.setattr(holdout, "ENOUGH_CELLS", 0)
     X = sparse.random_array((1000, 1000), density=0.01, rng=0)
     parts = holdout.held_out(Weighted(X), X.shape, 0.1, seed=0, zeros_are_missing=False)
     assert sum(cells.count for cells in parts) < 12_000

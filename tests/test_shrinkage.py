@@ -49,9 +49,9 @@ def test_the_ridge_is_on_the_rows_less_their_mean(X, params, missing, is_weighte
     factors = [model.fit_transform(X, weights=weights), *features_of(model)]
     assert_monotone(model)
     ridge = sum(np.sum((factor - factor.mean(axis=0)) ** 2) for factor in factors) / 4
-    prices = getattr(model, "prices_", np.zeros((X.ndim, 4)))
-    bill = sum((f > 0).sum(axis=0) @ each for f, each in zip(factors, prices, strict=True))
-    assert model.objective_ == pytest.approx(model.reconstruction_err_**2 / 2 + ridge + bill)
+    penalties = getattr(model, "prices_", np.zeros((X.ndim, 4)))
+    l0_term = sum((f > 0).sum(axis=0) @ each for f, each in zip(factors, penalties, strict=True))
+    assert model.objective_ == pytest.approx(model.reconstruction_err_**2 / 2 + ridge + l0_term)
     assert_allclose(model.transform(X, weights=weights), factors[0], atol=1e-8)
 
 

@@ -13,9 +13,9 @@ from .helpers import SCOPES, estimator_for, ignore_fit_warnings
 
 
 def stops_at(objectives, floor=0.0):
-    rule = Stopping(max_iter=10**6, tol=1e-4, t_max=None)
+    rule = Stopping(clock.Deadline(clock.Clock()), 1e-4, 10**6, window=10, floor=floor)
     steps = range(1, len(objectives) + 1)
-    return next((k for k in steps if rule.reason(objectives[:k], 0.0, floor)), None)
+    return next((k for k in steps if rule.reason(objectives[:k])), None)
 
 
 def test_a_levelled_objective_stops_soon():

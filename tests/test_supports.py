@@ -42,15 +42,15 @@ def test_duplicate_and_empty_components_are_left_out():
 def test_prices_add_up_to_what_the_code_explains():
     X, H, rows = problems(8, 20)
     codes = rows.minimise()
-    worth = rows.appraise(codes, in_full(0, np.zeros(8)))
-    assert_allclose(worth.sum(axis=1), losses(X, 0 * codes, H) - losses(X, codes, H))
+    saliency = rows.appraise(codes, in_full(0, np.zeros(8)))
+    assert_allclose(saliency.sum(axis=1), losses(X, 0 * codes, H) - losses(X, codes, H))
 
 
 def test_orthogonal_components_are_worth_their_own_gain():
     target, curvature = np.array([[3.0, 0.0, 1.0, 2.0]]), np.array([1.0, 1.0, 2.0, 4.0])
     rows = QuadraticRows(target, np.diag(curvature))
-    worth = rows.appraise(np.zeros((1, 4)), in_full(4, np.array([1.0, 5.0, 0.1, 2.0])))
-    assert_allclose(worth, target**2 / (2 * curvature))
+    saliency = rows.appraise(np.zeros((1, 4)), in_full(4, np.array([1.0, 5.0, 0.1, 2.0])))
+    assert_allclose(saliency, target**2 / (2 * curvature))
 
 
 @pytest.mark.parametrize(("charge", "max_size"), [(0.0, 2), (0.1, 6)])

@@ -5,7 +5,7 @@ from unittest import mock
 
 import numpy as np
 
-from skggbpl._factorisation.search import annealing
+from skggbpl._factorisation.initialisation import annealing
 
 from . import datasets, rivals
 from .common import ours, timed
@@ -69,7 +69,7 @@ def annealed(bench):
         def trial(seed, X=X, rank=rank):
             mine, other = ours(X, rank, seed), ours(X, rank, seed)
             seconds = timed(mine.fit_transform, X)[0]
-            with mock.patch.object(annealing, "anneal", lambda search, starts: starts):
+            with mock.patch.object(annealing, "pays", return_value=False):
                 their_seconds = timed(other.fit_transform, X)[0]
             return seconds, their_seconds, mine.relative_error_, other.relative_error_
 

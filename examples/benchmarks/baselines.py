@@ -34,7 +34,7 @@ class Block:
         if centre is not None:
             target = target + weights * (centre - point)
         new = rowwise.gradient_step(point, target, self._hessian, 1 / weights)
-        return self._view.term.project(new, weights)
+        return self._view.limit.project(new, weights)
 
 
 class Constants:
@@ -83,7 +83,7 @@ def palm(problem, blocks, rng):
     """Bolte, Sabach and Teboulle, 2014."""
     while True:
         blocks = sweep(problem, blocks, GAMMA)
-        yield State(blocks, problem.objective(blocks), False)
+        yield problem.state(blocks)
 
 
 def bpl(problem, blocks, rng):
@@ -115,7 +115,7 @@ def two_steps(problem, blocks, rng, caps):
             new[i] = x
             constants[i].note(block)
         previous, blocks = blocks, new
-        yield State(blocks, problem.objective(blocks), False)
+        yield problem.state(blocks)
 
 
 def ibpg(problem, blocks, rng):
@@ -136,7 +136,7 @@ def abpl(problem, blocks, rng):
         points = [ahead(x, last, beta) for x, last in zip(blocks, previous, strict=True)]
         new = sweep(problem, points, GAMMA)
         accepted = (value := problem.objective(new)) < objective or (
-            not any(budget.value(y) for budget, y in zip(problem.constraints, points, strict=True))
+            not any(problem.restrict(points, i).term.value(y) for i, y in enumerate(points))
             and problem.objective(points) <= objective
         )
         if not accepted:

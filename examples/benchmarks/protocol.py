@@ -13,11 +13,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from skggbpl._estimators.parameters import check_parameters
-from skggbpl._factorisation.problem import CPProblem
-from skggbpl._factorisation.search.base import Search
-from skggbpl._factorisation.search.plan import stages
-from skggbpl._input.reading import Reader
-from skggbpl._parallel.clock import running_clock
+from skggbpl._factorisation.initialisation.choice import initialise
+from skggbpl._parallel.clock import Deadline, running_clock
 from skggbpl._parallel.threads import team
 
 from . import common, datasets
@@ -79,18 +76,14 @@ class Experiment:
         settings = check_parameters(estimator, self.X.shape, in_memory=True)
         rng, rows = np.random.default_rng(seed), []
         first = start(self.X.shape, self.rank, rng)
-        with (
-            team(),
-            Reader(settings.family, self.X.shape[1:]).loss(self.X) as loss,
-            running_clock() as clock,
-        ):
-            problem = CPProblem(loss, settings.constraints, settings.alphas)
+        with team(), settings.reader.loss(self.X) as loss, running_clock() as clock:
+            problem = settings.problem(loss)
+            if method == "default":  # which includes its own start
+                problem, first, *_ = initialise(problem, settings, None, rng, Deadline(clock))
             if method in BASELINES:
                 states = BASELINES[method](problem, first, rng)
-            elif method == "default":  # which includes its own start
-                states = Search(problem, settings, rng, clock).states(stages(settings, None, False))
             else:
-                states = settings.solver.states(problem, first, settings.stopping.tol, rng)
+                states = settings.solver.states(problem, first, settings.tol, rng)
             for state in states:
                 rows.append((clock(), state.objective, problem.relative_error_at(state)))
                 if len(rows) >= self._length(method) and clock() >= self.seconds:

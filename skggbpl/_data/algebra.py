@@ -9,13 +9,17 @@ import numpy as np
 
 from skggbpl._data import nonzeros
 from skggbpl._kernels import sums
-from skggbpl._parallel.threads import in_slices, split
+from skggbpl._parallel.threads import SMALL_WORK, in_slices, split
 from skggbpl._typing import Array
 
 T = TypeVar("T")
 
-# Below this many multiply-adds, it is not worth looking for zeros.
-_SMALL = 1e6
+# The most values in an array that stands for a part of X, or is made a batch at a time.
+SCRATCH = 2**23
+# So many cells, drawn at random, are enough to estimate a mean over all.
+ENOUGH_CELLS = 10**6
+# What a sum in float64 leaves below this share of its largest term is rounding.
+ROUNDING = 1e-12
 
 
 def without(items: Sequence[T], mode: int) -> list[T]:
@@ -30,7 +34,7 @@ def gram(factor: Array) -> Array:
     """factor.T @ factor in float64."""
     n_rows, rank = factor.shape
     # Skipping zeros still scans each row, so it beats BLAS only at a high rank.
-    dense = factor.size * rank < _SMALL or nonzeros.density(factor) > 1 / 8 - 6 / rank
+    dense = factor.size * rank < SMALL_WORK or nonzeros.density(factor) > 1 / 8 - 6 / rank
 
     def of_rows(rows: slice) -> Array:
         if dense:
@@ -64,17 +68,13 @@ def scale_rows(factor: Array, column: Array) -> Array:
     return out
 
 
-def times(factor: Array, scale: float) -> Array:
-    return scale_rows(factor, np.broadcast_to(scale, (len(factor), 1)))
-
-
 def inverse(weights: Array) -> Array:
-    """0 for 0."""
+    """The reciprocals, with 0 for 0."""
     return np.divide(1, weights, out=np.zeros_like(weights), where=weights > 0)
 
 
 def khatri_rao(factors: Sequence[Array]) -> Array:
-    """Rows in C order: the last factor's index runs fastest."""
+    """The columnwise Kronecker product. The last factor's index runs fastest."""
     return functools.reduce(lambda a, b: (a[:, None] * b).reshape(-1, a.shape[1]), factors)
 
 

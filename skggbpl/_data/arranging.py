@@ -20,7 +20,7 @@ def arrange(
     weights: Array,
     mode: int,
 ) -> Arranged:
-    """From the arrays of `Cells`. `weights` may be empty."""
+    """Arrange the arrays of `Cells` for this mode. `weights` may be empty."""
     if mode:
         payloads = [values, weights, *without(indices, mode - 1)]
         starts, samples, moved = _sorted(starts, indices[mode - 1], shape[mode], payloads)
@@ -47,7 +47,7 @@ def arrange(
 def _sorted(
     by_sample: Array, index: Array, size: int, payloads: Sequence[Array]
 ) -> tuple[Array, Array, list[Array]]:
-    """By an index below `size`: the starts, the samples, and these arrays, unless they are empty.
+    """Sort by an index below `size`. Returns the starts, the samples, and the payloads.
 
     It is a stable counting sort, in which each thread has places of its own.
     """
@@ -72,18 +72,3 @@ def _sorted(
     pairs = [pair for pair in zip(payloads, outs, strict=True) if len(pair[0])]
     split(move, n_parts, work)
     return starts, samples, outs
-
-
-def with_product(cells: Arranged, own: Array, others: Sequence[Array]) -> Arranged:
-    """With weights that are the product of those of the rows and of the other modes."""
-    *middle, leaf = others
-    by_fibre = own.repeat(np.diff(cells.rows))
-    if middle:
-        by_fibre *= np.concatenate(middle)[cells.branches].prod(axis=1)
-    weights = np.empty(len(cells.leaves))
-
-    def of_fibres(s: slice) -> None:
-        kernels.weights(cells.fibres[s.start :], cells.leaves, by_fibre[s], leaf, weights)
-
-    split(of_fibres, len(by_fibre), 4 * len(weights))
-    return cells._replace(weights=weights)

@@ -33,7 +33,7 @@ def same(these: Factors, those: Factors) -> bool:
 
 
 class CellWeights(NamedTuple):
-    """Of the observed cells."""
+    """A summary of the weights of the observed cells."""
 
     total: float
     least: float
@@ -148,12 +148,12 @@ class Data(ABC, Generic[R]):
 
     @property
     def weights(self) -> CellWeights:
-        """Leaving those of the modes aside."""
+        """The cells' own weights, leaving those of the modes aside."""
         return self.cell_weights or CellWeights(self.n_observed, 1.0, 1.0)
 
     @property
     def mean_weight(self) -> float:
-        """Likewise, over all cells."""
+        """The mean of the cells' own weights, in which a missing cell counts as 0."""
         return self.weights.total / math.prod(self.shape)
 
     @property
@@ -189,20 +189,11 @@ class Data(ABC, Generic[R]):
     def read_ahead(self, codes: R) -> None:
         """A hint that the next mode's MTTKRP will be wanted, for these codes."""
 
-    def scaled(self, factors: Sequence[R], scale: float) -> list[Factor]:
-        """Each times `scale`. A product of theirs that is at hand stays so."""
-        new: list[Any] = [apply(algebra.times, factor, scale) for factor in factors]
-        if known := self._memory.pop((0, *map(id, factors[1:])), None):
-            self._latest = 0, *map(id, new[1:])
-            product = apply(algebra.times, known[0], scale ** len(new[1:]))
-            self._memory.keep(self._latest, product, new[1:])
-        return new
-
     def unweighted_mttkrp(self, others: Sequence[R], mode: int) -> R:
         return self.mttkrp(others, mode)
 
     def log_weights(self, mode: int) -> Factor:
-        """For each index, the sum of the logarithms of its cells' own weights, and their count."""
+        """Each index's sum of the logarithms of its cells' own weights, and their count."""
         return apply(lambda ones: ones * [0.0, 1.0], self.ones(mode))
 
     def observed_sums(self, others: Sequence[R], mode: int) -> Factor:
@@ -210,7 +201,7 @@ class Data(ABC, Generic[R]):
         return np.prod([total(algebra.column_sums, factor) for factor in others], axis=0)[None]
 
     def filled_mttkrp(self, factors: Sequence[R], mode: int) -> R:
-        """As `mttkrp`, with missing cells taking the model's values."""
+        """The MTTKRP, with missing cells taking the model's values."""
         return self.mttkrp(without(factors, mode), mode)
 
     def factor_gram(self, factor: R) -> Array:
@@ -223,7 +214,7 @@ class Data(ABC, Generic[R]):
         return functools.reduce(np.multiply, map(self.factor_gram, factors))
 
     def weighed(self, factor: R, mode: int, power: float = 1.0) -> R:
-        """With each row times a power of its weight."""
+        """The factor, with each row times a power of its weight."""
         if mode not in self.mode_weights:
             return factor
         if (key := ("weighed", id(factor), mode, power)) not in self._memory:
@@ -232,12 +223,12 @@ class Data(ABC, Generic[R]):
         return self._memory[key][0]
 
     def all_weighed(self, factors: Sequence[R], mode: int | None, power: float) -> list[R]:
-        """For the factors of all modes but this one, if there is one."""
+        """The `weighed` factors of all modes but this one, if there is one."""
         modes = [m for m in range(len(self.shape)) if m != mode]
         return [self.weighed(f, m, power) for f, m in zip(factors, modes, strict=True)]
 
     def weighted_gram(self, factors: Sequence[R], mode: int | None = None) -> Array:
-        """As `gram`, under the weights of all modes but this one."""
+        """Their `gram`, under the weights of all modes but this one."""
         return self.gram(self.all_weighed(factors, mode, 0.5) if self.mode_weights else factors)
 
     def overlap(self, factors: Sequence[R]) -> float:
@@ -276,29 +267,29 @@ class LocalData(Data[Array]):
 
     @abstractmethod
     def largest(self) -> float:
-        """Of the observed values."""
+        """The largest observed value."""
 
     def cells_above(self, factors: Sequence[Array], gap: float) -> Cells:
-        """At least the nonzeros that top the model by `gap` over the root of their weight."""
+        """Cells that include all that top the model by `gap` over the root of their weight."""
         return self.listed_cells
 
     def excerpt(self, is_kept: Array) -> Excerpt:
-        """Of these samples."""
+        """The cells of these samples."""
         return Excerpt(self.listed_cells.of_samples(is_kept))
 
     def largest_fill(self, factors: Sequence[Array]) -> float:
-        """Of the model at the missing cells."""
+        """The model's largest value at a missing cell."""
         return 0.0
 
     def squared_norm_under(self, columns: Mapping[int, Array]) -> float:
-        """With these weights for the modes."""
+        """The squared norm of X, under these weights for the modes."""
         cells = self.listed_cells
         rows, *rest = (columns.get(m, np.ones((n, 1))) for m, n in enumerate(self.shape))
         squares = cells.holding(np.square(cells.values, dtype=float))
         return algebra.inner(rows, squares.mttkrp(rest, 0))
 
     def model_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
-        """Of the model at the observed cells."""
+        """The MTTKRP of the model at the observed cells."""
         return factors[mode] @ self.gram(without(factors, mode)).astype(self.dtype)
 
     def residual_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:

@@ -6,10 +6,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from skggbpl._data import nonzeros
 from skggbpl._data.algebra import without
-from skggbpl._data.arranging import arrange, with_product
-from skggbpl._data.strips import REUSE, gather_product, scatter_product
+from skggbpl._data.arranging import arrange
+from skggbpl._data.strips import REUSE, gather_product
 from skggbpl._kernels import cells as kernels
 from skggbpl._kernels import design
 from skggbpl._kernels.cells import Arranged
@@ -18,10 +17,6 @@ from skggbpl._parallel.threads import in_batches, in_slices, split
 from skggbpl._typing import Array
 
 T = TypeVar("T")
-
-# Above this many multiply-adds, it pays to look for zeros in a factor; and below this
-# density, to skip them. On text at rank 100, skipping broke even at 5%.
-_LARGE, _SPARSE = 2e7, 0.04
 
 
 class Cells:
@@ -43,7 +38,6 @@ class Cells:
         self._starts, self._indices = starts.astype(np.int64), [*map(_as_uint32, indices)]
         self.values = np.ones(self.count, bool) if values is None else values
         self.weights = weights
-        self._product_of: tuple[Cells, Mapping[int, Array]] | None = None
         self._arranged: dict[int, Arranged] = {}
 
     @classmethod
@@ -54,7 +48,7 @@ class Cells:
         values: Array | None = None,
         weights: Array | None = None,
     ) -> "Cells":
-        """From one array of indices a mode."""
+        """The cells at these coordinates, which are one array of indices a mode."""
         samples = np.arange(shape[0] + 1, dtype=coords[0].dtype)
         return cls(shape, np.searchsorted(coords[0], samples), coords[1:], values, weights)
 
@@ -65,7 +59,7 @@ class Cells:
 
     @classmethod
     def stacked(cls, parts: Sequence["Cells"]) -> "Cells":
-        """Of parts that have no weights."""
+        """The cells of parts that have no weights, one part after another."""
         counts = np.concatenate([[0], *(np.diff(part._starts) for part in parts)])
         arrays = zip(*([part.values, *part._indices] for part in parts), strict=True)
         values, *indices = map(np.concatenate, arrays)
@@ -79,11 +73,12 @@ class Cells:
         return Cells(self.shape, self._starts, self._indices, self.values)
 
     def times(self, columns: Mapping[int, Array]) -> "Cells":
-        """With weights that are the product of these, by mode; and without those of weight 0."""
-        cells = Cells(self.shape, self._starts, self._indices, self.values)
-        cells._product_of = self, columns
-        cells.weights = cells._for(0).weights
-        return cells if all(map(np.all, columns.values())) else cells.only(cells.weights > 0)
+        """The cells, weighted by the product of these columns; but for those of weight 0."""
+        weights = np.ravel(columns.get(0, np.ones(self.shape[0]))).repeat(np.diff(self._starts))
+        for mode in columns.keys() - {0}:
+            weights *= columns[mode].take(self._indices[mode - 1])
+        cells = Cells(self.shape, self._starts, self._indices, self.values, weights)
+        return cells if all(map(np.all, columns.values())) else cells.only(weights > 0)
 
     def only(self, is_kept: Array) -> "Cells":
         starts = np.concatenate([[0], np.cumsum(is_kept)])[self._starts]
@@ -92,7 +87,7 @@ class Cells:
         return Cells(self.shape, starts, indices, self.values[is_kept], weights)
 
     def subsample(self, rows: Array) -> "Cells":
-        """Of these samples, which are numbered anew."""
+        """The cells of these samples, which are numbered anew."""
         counts = np.diff(self._starts)[rows]
         starts = np.concatenate([[0], np.cumsum(counts)])
         arrays = [self.values, *self._indices, *([] if self.weights is None else [self.weights])]
@@ -121,21 +116,20 @@ class Cells:
         return starts[1:] - starts[:-1]
 
     def mttkrp(self, others: Sequence[Array], mode: int) -> Array:
-        """Of the tensor that holds the values at the cells, and 0 elsewhere."""
+        """The MTTKRP of the tensor that holds the values at the cells, and 0 elsewhere."""
         rank, dtype = others[0].shape[1], others[0].dtype
         out = np.empty((self.shape[mode], rank), dtype)
         if len(others) > 1:
             cells = self.arranged(others, mode)
             cells = cells._replace(values=_weighed(cells).astype(dtype, copy=False))
             self._each_row(kernels.mttkrp, cells, lambda s: [out[s]])
-        elif self._is_mostly_zeros(others[0], 1 - mode):
-            scatter_product(self._matrix(1 - mode), others[0], out)
         else:
-            gather_product(self._matrix(mode), others[0], out)
+            cells = self._for(mode)
+            gather_product((cells.fibres, cells.leaves, _weighed(cells)), others[0], out)
         return out
 
     def model_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
-        """Of the tensor that holds the model at the cells, and 0 elsewhere."""
+        """The MTTKRP of the tensor that holds the model at the cells, and 0 elsewhere."""
         own, out = factors[mode], np.empty_like(factors[mode])
         cells, batch = self.arranged(without(factors, mode), mode), (kernels.BATCH, own.dtype)
         self._each_row(kernels.model_mttkrp, cells, lambda s: [own[s], np.empty(*batch), out[s]])
@@ -166,7 +160,7 @@ class Cells:
     def mapped(
         self, function: Callable[[Array, Array], Array], factors: Sequence[Array], mode: int
     ) -> "Cells":
-        """Holding a weighted function of the value and the model, arranged for this mode alone."""
+        """Cells that hold a weighted function of the value and the model, for this mode alone."""
         cells, arranged = copy.copy(self), self._for(mode)
         cells.values = values = self.model(factors, mode)
 
@@ -195,7 +189,7 @@ class Cells:
         return out
 
     def arranged(self, others: Sequence[Array], mode: int, padded: bool = False) -> Arranged:
-        """With the other factors, which are also padded if they are fetched often."""
+        """The cells and the other factors as kernels read them, padded if fetched often."""
         *middle, leaf = others
         stack = np.concatenate(middle or [leaf[:0]])
         if padded or self.count > REUSE * (len(leaf) + len(stack)):
@@ -219,29 +213,12 @@ class Cells:
 
         split(of_rows, len(cells.rows) - 1, 6 * self.count * cells.leaf.shape[1])
 
-    def _matrix(self, mode: int) -> kernels.Matrix:
-        arranged = self._for(mode)
-        return arranged.fibres, arranged.leaves, _weighed(arranged)
-
-    def _is_mostly_zeros(self, factor: Array, mode: int) -> bool:
-        """By an estimate in which a row counts as often as the cells fetch it."""
-        if self.count * factor.shape[1] < _LARGE or self.count < REUSE * sum(self.shape):
-            return False
-        leaves = self._for(1 - mode).leaves
-        return nonzeros.density(factor[leaves[:: len(leaves) // 256 + 1]], 256) < _SPARSE
-
     def _for(self, mode: int) -> Arranged:
         if mode not in self._arranged:
-            self._arranged[mode] = self._arrange(mode)
+            weights = np.empty(0) if self.weights is None else self.weights
+            arrays = self._starts, self._indices, self.values, weights
+            self._arranged[mode] = arrange(self.shape, *arrays, mode)
         return self._arranged[mode]
-
-    def _arrange(self, mode: int) -> Arranged:
-        if self._product_of:  # which spares the sort
-            cells, columns = self._product_of
-            by_mode = [columns.get(m, np.ones(n)).ravel() for m, n in enumerate(self.shape)]
-            return with_product(cells._for(mode), by_mode[mode], without(by_mode, mode))
-        weights = np.empty(0) if self.weights is None else self.weights
-        return arrange(self.shape, self._starts, self._indices, self.values, weights, mode)
 
 
 def _padded(factor: Array) -> Array:
@@ -264,7 +241,7 @@ def _weighed(cells: Arranged) -> Array:
 
 
 def _as_uint32(index: Array) -> Array:
-    """In the one layout for which the kernels are compiled."""
+    """The index in the one layout for which the kernels are compiled."""
     return np.require(
         index.view(np.uint32) if index.dtype == np.int32 else index, np.uint32, ["C", "A", "W"]
     )

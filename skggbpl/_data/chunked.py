@@ -129,7 +129,7 @@ class ChunkedData(Data[Factor]):
         return np.concatenate(gather(function, host.chunks, others, mode, *parts))
 
     def _regroup(self, mode: int) -> tuple[list[range], DaskHost]:
-        """Into ranges of the mode's indices that have about equally many cells."""
+        """Move the cells into ranges of the mode's indices that have about equally many."""
         ends = np.cumsum(
             total(lambda chunk, mode: chunk.listed_cells.counts(mode), self.shards, mode) + 1
         )
@@ -204,7 +204,7 @@ def _with_weights(
 
 
 def lazily_missing(X: Any, coords: Sequence[Array]) -> Any:
-    """As `with_missing`."""
+    """A Dask array with NaN in these cells."""
 
     def of_chunk(chunk: Any, block_id: tuple[int, ...]) -> Any:
         rows = coords[0] - starts[block_id[0]]
@@ -253,7 +253,7 @@ def _parts(array: Array, ranges: Sequence[range]) -> PerShard:
 
 
 def _indexed(chunk: LocalData) -> LocalData:
-    """With its cells arranged for every mode, so that Dask sees their whole size."""
+    """The chunk, its cells arranged for every mode, so that Dask sees their whole size."""
     ones = [local(chunk.ones(mode)) for mode in range(len(chunk.shape))]
     for mode in range(len(ones)):
         chunk.filled_mttkrp(ones, mode)
@@ -263,7 +263,7 @@ def _indexed(chunk: LocalData) -> LocalData:
 def _split(
     first: int, mode: int, groups: Sequence[range], is_weighted: bool, chunk: LocalData
 ) -> list[list[Array]]:
-    """For each group: the coordinates of its cells within it, their values and any weights."""
+    """The chunk's cells by group: their coordinates within it, their values and any weights."""
     cells = chunk.listed_cells
     columns = [*cells.coords(), cells.values]
     if is_weighted:

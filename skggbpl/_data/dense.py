@@ -9,25 +9,20 @@ from typing import TypeVar
 import numpy as np
 
 from skggbpl._data import nonzeros
-from skggbpl._data.algebra import as_matrix_factors, khatri_rao
+from skggbpl._data.algebra import SCRATCH, as_matrix_factors, khatri_rao
 from skggbpl._data.base import Excerpt, LocalData, in_float64, same
 from skggbpl._data.cells import Cells
 from skggbpl._data.totals import checked_totals
 from skggbpl._kernels import dense as kernels
 from skggbpl._kernels.memory import CACHE_LINE, aligned_empty
-from skggbpl._parallel.threads import in_slices, split, split_alike
+from skggbpl._parallel.threads import LARGE_WORK, SMALL_WORK, in_slices, split, split_alike
 from skggbpl._typing import Array
 
 T = TypeVar("T")
 
 # The residual is formed in tiles that stay in the cache.
 _TILE = 256
-# A tensor in float32 is widened in batches of about this many cells.
-_BATCH = 2**20
-# In multiply-adds. Below the first, a matrix needs neither threads nor the tree. Above the
-# second, it pays to look for zeros in a factor.
-_SMALL, _LARGE = 2e6, 2e7
-# Skipping zeros beats BLAS below this density: on COIL20, by 1.7 times at half of it.
+# Skipping zeros beats BLAS below this density.
 _SPARSE = 0.2
 # The rows of a tile, which with 7 cache lines a row fills most of the first-level cache.
 _HEIGHT = 96
@@ -52,7 +47,7 @@ class DenseData(LocalData):
         rank = others[0].shape[1]
         if len(others) == 1 and others[0].dtype != self.dtype:
             return _converted_product(self._array.T if mode else self._array, others[0])
-        if len(others) == 1 and self._array.size * rank < _SMALL:
+        if len(others) == 1 and self._array.size * rank < SMALL_WORK:
             return (self._array.T if mode else self._array) @ others[0]
         factors = {m + (m >= mode): factor for m, factor in enumerate(others)}
         held = [] if mode in self._run else [factors[m] for m in self._run]
@@ -75,7 +70,7 @@ class DenseData(LocalData):
         partial = self._buffer[: rank * left * right].reshape(rank, left, right)
         X = self._array.reshape(left, middle, right)
 
-        if X.size * rank > _LARGE and nonzeros.density(weights) < _SPARSE:
+        if X.size * rank > LARGE_WORK and nonzeros.density(weights) < _SPARSE:
             _contract_sparse(X, weights, partial.reshape(rank, -1))
             return partial
 
@@ -158,13 +153,13 @@ class DenseData(LocalData):
     def sample_targets(self, features: Sequence[Array]) -> Array:
         if self.dtype == np.float64 or len(features) == 1:
             return self.mttkrp(features, 0)
-        size = max(_BATCH // math.prod(self.shape[1:]), 16)
+        size = max(SCRATCH // math.prod(self.shape[1:]), 1)
         batches = (self._array[i : i + size] for i in range(0, self.shape[0], size))
         return np.concatenate([DenseData(b.astype(float)).mttkrp(features, 0) for b in batches])
 
 
 def _converted_product(X: Array, factor: Array) -> Array:
-    """In the factor's type. X is converted a tile at a time, and so is never copied."""
+    """X @ factor in the factor's type. X is converted a tile at a time, and is never copied."""
     out, side = np.zeros((len(X), factor.shape[1]), factor.dtype), 2 * _TILE
 
     def of_rows(s: slice) -> None:
@@ -179,6 +174,8 @@ def _converted_product(X: Array, factor: Array) -> Array:
 def _contract_sparse(X: Array, weights: Array, out: Array) -> None:
     rank, width = weights.shape[1], 7 * CACHE_LINE // X.itemsize
     values, starts, rows = nonzeros.by_column(weights)
+    X = X.view()
+    X.flags.writeable = False  # so that one kernel serves a read-only X too
     bounds = np.empty((-(-len(weights) // _HEIGHT) + 1, rank), np.int64)
     kernels.split_columns(starts, rows, _HEIGHT, bounds)
 

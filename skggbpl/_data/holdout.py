@@ -6,18 +6,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from skggbpl._data.algebra import ENOUGH_CELLS
 from skggbpl._data.cells import Cells
 from skggbpl._data.local import as_coo, as_dense, is_sparse
 from skggbpl._data.weighing import Weighted, checked_weights, weighed_cells
-
-# Of a huge sparse array's zeros, only about this many more than its nonzeros are hidden.
-_SPARE_ZEROS = 10**6
 
 
 def held_out(
     X: Weighted, shape: tuple[int, ...], fraction: float, seed: int, zeros_are_missing: bool
 ) -> list[Cells]:
-    """Nonzeros, and then any zeros. A zero weighs for those that it stands in for too."""
+    """The nonzeros to hide, and then any zeros. A zero weighs for those that it stands in for."""
     rng, size = np.random.default_rng(seed), math.prod(shape)
     parts = [checked_weights(part, X.shape, shape) for part in X.weights]
     array = (as_coo if is_sparse(X.array) else as_dense)(X.array).reshape(shape)
@@ -32,7 +30,7 @@ def held_out(
         cells = weighed_cells(array, parts, zeros_are_missing=False)
         return [hidden, cells.only((cells.values == 0) & (rng.random(cells.count) < fraction))]
     wanted = math.ceil(fraction * size)
-    drawn = min(wanted, nonzeros.count + _SPARE_ZEROS)
+    drawn = min(wanted, nonzeros.count + ENOUGH_CELLS)
     stand_ins = sparse.coo_array((np.full(drawn, wanted / drawn), _draw(shape, drawn, rng)), shape)
     cells = weighed_cells(array, [as_coo(stand_ins), *parts], zeros_are_missing=False)
     return [hidden, cells.only(cells.values == 0)]

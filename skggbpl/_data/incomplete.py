@@ -6,17 +6,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from skggbpl._data.algebra import inner, reconstruct, without
+from skggbpl._data.algebra import ROUNDING, SCRATCH, inner, reconstruct, without
 from skggbpl._data.base import CellWeights, Excerpt, LocalData, in_float64, same
 from skggbpl._data.cells import Cells
 from skggbpl._parallel.shards import local
 from skggbpl._parallel.threads import in_batches
 from skggbpl._typing import Array
-
-# The largest fill is sought among at most this many cells.
-_SEARCHED = 2**22
-# Of a sum over all cells, what the missing ones leave below this share is rounding.
-_ROUNDING = 1e-12
 
 
 class IncompleteData(LocalData):
@@ -76,7 +71,7 @@ class IncompleteData(LocalData):
         if not self._lists_missing:
             return listed
         full = local(super().observed_sums(others, mode))
-        return np.maximum(full - listed, _ROUNDING * full)
+        return np.maximum(full - listed, ROUNDING * full)
 
     def excerpt(self, is_kept: Array) -> Excerpt:
         marked = self._cells.of_samples(is_kept)
@@ -118,7 +113,7 @@ class IncompleteData(LocalData):
         return fill + self.mttkrp(others, mode)
 
     def _listed_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
-        """Of the model at the listed cells. The objective's serves the next step too."""
+        """The MTTKRP of the model at the listed cells. The objective's serves the next step."""
         if mode != self._listed[0] or not same(factors, self._listed[1]):
             self._listed = mode, list(factors), self._cells.model_mttkrp(factors, mode)
         return self._listed[2]
@@ -144,13 +139,13 @@ class IncompleteData(LocalData):
         if self._lists_missing:
             full = self.gram(others)
             np.subtract(full, grams, out=grams)
-            grams[grams <= _ROUNDING * full] = 0
+            grams[grams <= ROUNDING * full] = 0
         return grams
 
 
 def _brightest(factors: Sequence[Array]) -> list[Array]:
-    """Of each factor, the rows that could give the largest cells; all of them, if they are few."""
-    peaks, room, kept = [factor.max(axis=0) for factor in factors], _SEARCHED, list(factors)
+    """The rows of each factor that could give the largest cells; all of them, if they are few."""
+    peaks, room, kept = [factor.max(axis=0) for factor in factors], SCRATCH, list(factors)
     for done, mode in enumerate(np.argsort([*map(len, factors)])):
         count = min(len(factors[mode]), int(room ** (1 / (len(factors) - done))))
         bounds = factors[mode] @ np.prod(without(peaks, mode), axis=0)

@@ -1,6 +1,7 @@
 """Picks the class for an array in memory, and checks its values."""
 
 import math
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -70,6 +71,11 @@ def as_coo(X: Any) -> sparse.coo_array:
     return X.tocoo().astype(dtype, copy=False)
 
 
+def is_dask(X: Any) -> bool:
+    module = sys.modules.get("dask.array")
+    return module is not None and isinstance(X, module.Array)
+
+
 def is_sparse(X: Any) -> bool:
     return sparse.issparse(X) or type(X).__module__.partition(".")[0] == "sparse"
 
@@ -116,7 +122,7 @@ def refuse_zeros(count: int) -> None:
 
 
 def check_room_for_cells(shape: tuple[int, ...], cause: str, remedy: str) -> None:
-    """For a list of them all."""
+    """Raise unless a list of all the cells would fit in memory."""
     if (needed := 30 * len(shape) * math.prod(shape)) > machine.memory():
         raise ValueError(f"{cause}, which would take {needed / 1e9:,.0f} GB. {remedy}")
 
@@ -159,7 +165,7 @@ def _dense_data(X: Array, if_negative: str | None, sparse_below: float) -> Local
 
 
 def _as_it_is(X: Any, shape: tuple[int, ...], if_negative: str | None) -> LocalData | None:
-    """With no copy, if the arrays of X can serve."""
+    """X with no copy; or None, if its arrays cannot serve."""
     if not (sparse.issparse(X) and X.format == "csr" and X.shape == shape):
         return None
     check_indices(X)

@@ -10,7 +10,7 @@ from skggbpl._typing import Array
 
 
 def count(factor: Array) -> tuple[Array, Array]:
-    """By row, and by column."""
+    """The nonzeros of each row, and of each column."""
     by_row = np.empty(len(factor), np.int64)
 
     def of_rows(rows: slice) -> Array:
@@ -22,13 +22,17 @@ def count(factor: Array) -> tuple[Array, Array]:
     return by_row, sum(rest, first)
 
 
+def count_by_column(factor: Array) -> Array:
+    return count(factor)[1]
+
+
 def count_all(factor: Array) -> int:
     # NumPy starts sooner, but takes ten times as long an entry.
     return int(np.count_nonzero(factor) if factor.size < 4096 else count(factor)[1].sum())
 
 
 def density(factor: Array, n_rows: int = 32) -> float:
-    """An estimate, from a few rows."""
+    """The share of the entries that are nonzero, estimated from a few rows."""
     sample = factor[:: max(len(factor) // n_rows, 1)]
     return np.count_nonzero(sample) / sample.size
 

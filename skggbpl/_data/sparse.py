@@ -17,7 +17,7 @@ class SparseData(LocalData):
 
     @classmethod
     def of(cls, cells: Cells, dtype: np.dtype) -> "SparseData":
-        """From values that are known to be sound."""
+        """The data of cells whose values are known to be sound."""
         squared_norm, n_nonzero = checked_totals(cells.values, None, cells.weights)
         data = cls(cells, dtype, squared_norm)
         data.n_nonzero = n_nonzero

@@ -2,9 +2,6 @@
 
 import functools
 
-import numpy as np
-
-from skggbpl._data import nonzeros
 from skggbpl._kernels import cells as kernels
 from skggbpl._kernels.memory import CACHE_LINE, aligned_empty
 from skggbpl._parallel.threads import in_batches, split
@@ -12,12 +9,12 @@ from skggbpl._typing import Array
 
 # Copying a factor pays when each of its rows is fetched about this often.
 REUSE = 10
-# The cache lines in a row of a strip. At rank 300, whole rows took 1.6 times as long.
+# The cache lines in a row of a strip.
 _STRIP = 8
 
 
 def gather_product(matrix: kernels.Matrix, factor: Array, out: Array) -> None:
-    """In strips of columns, narrow enough that the factor's stays in the cache."""
+    """Multiply in strips of columns, narrow enough that the factor's stays in the cache."""
     starts, leaves, values = matrix
     (length, rank), strip = factor.shape, factor
     if packed := len(leaves) > REUSE * length:
@@ -41,17 +38,3 @@ def gather_product(matrix: kernels.Matrix, factor: Array, out: Array) -> None:
             split(functools.partial(multiply, first), len(out), 4 * len(leaves) * strip.shape[1])
         else:  # a whole copy of the values would take longer than the product
             in_batches(functools.partial(convert_and_multiply, first), len(out), len(leaves))
-
-
-def scatter_product(matrix: kernels.Matrix, factor: Array, out: Array) -> None:
-    columns = nonzeros.by_column(factor)
-    matrix = *matrix[:2], matrix[2].astype(out.dtype, copy=False)
-    rank, width = factor.shape[1], CACHE_LINE // factor.itemsize
-
-    def of_columns(s: slice) -> None:
-        sums = np.empty((width, len(out)), out.dtype)
-        for first in range(s.start, s.stop, width):
-            strip = sums[: s.stop - first]
-            kernels.scatter_product(matrix, columns, first, strip, out)
-
-    split(of_columns, rank, len(matrix[1]) * rank, even=True)

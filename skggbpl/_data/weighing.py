@@ -47,7 +47,7 @@ class Weighted:
 def weighted_data(
     X: Any, sample_shape: tuple[int, ...], if_negative: str | None, sparse_below: float, zeros: str
 ) -> LocalData:
-    """As `local_data`, for a `Weighted` X. What has no weight may hold anything."""
+    """The `local_data` of a `Weighted` X. What has no weight may hold anything."""
     read = functools.partial(
         local_data,
         sample_shape=sample_shape,
@@ -75,7 +75,7 @@ def weighted_data(
 
 
 def checked_weights(part: Any, given: tuple[int, ...], shape: tuple[int, ...]) -> Any:
-    """In float64, for an X that was given in one shape and is read in the other."""
+    """The weights in float64, for an X that was given in one shape and is read in the other."""
     part = as_coo(part).astype(float) if is_sparse(part) else np.asarray(as_dense(part), float)
     values = part.data if is_sparse(part) else part
     if len(wrong := values[(values < 0) | np.isinf(values)]):
@@ -116,7 +116,7 @@ def _at(parts: Sequence[Array], coords: Sequence[Array], shape: tuple[int, ...])
 
 
 def weighed_cells(X: Any, parts: Sequence[Any], zeros_are_missing: bool) -> Cells:
-    """Those that are observed, and whose weight is not 0."""
+    """The cells that are observed, and whose weight is not 0."""
     listing = next(filter(is_sparse, parts), None)
     if is_sparse(X) and (listing is not None or zeros_are_missing):
         coords, x, weights = (X.coords, X.data, 1.0) if listing is None else _joined(X, listing)

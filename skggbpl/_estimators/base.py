@@ -1,15 +1,13 @@
 """What `SparseNMF` and `SparseNCP` share: their parameters, and how they are fitted."""
 
-import copy
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import validate_data
 
@@ -23,21 +21,21 @@ from skggbpl._estimators.diagnosis import (
 from skggbpl._estimators.formats import FORMAT_VERSION, migrated, packed, unpacked
 from skggbpl._estimators.model import FittedModel, shape_of, work_of
 from skggbpl._estimators.parameters import check_parameters, check_rank
-from skggbpl._estimators.progress import shown_on
-from skggbpl._estimators.robust import fit_robustly
 from skggbpl._factorisation.encoder import Encoding, encode
-from skggbpl._factorisation.fit import Fit, Model, factorise
-from skggbpl._factorisation.losses.base import Loss
-from skggbpl._factorisation.noise.dispersion import variance_ratios
-from skggbpl._factorisation.search.base import Search
+from skggbpl._factorisation.fit import factorise
+from skggbpl._factorisation.model import Fit, Model
+from skggbpl._factorisation.noise.dispersion import having_seen
+from skggbpl._factorisation.reader import variance_ratios
+from skggbpl._factorisation.settings import Settings
 from skggbpl._factorisation.stream import batch
 from skggbpl._factorisation.stream.state import summarise
 from skggbpl._input.factors import Part, check_fixed, check_start, rank_of
 from skggbpl._input.labels import order_of
 from skggbpl._input.reading import Input
-from skggbpl._parallel.clock import running_clock
+from skggbpl._parallel.clock import Deadline, running_clock
 from skggbpl._parallel.threads import team
-from skggbpl._progress import report, showing
+from skggbpl._progress import showing
+from skggbpl._solver.driver import warn_if_unconverged
 from skggbpl._solver.iteration import State, States
 from skggbpl._solver.metrics import Metric
 from skggbpl._typing import Array
@@ -120,7 +118,7 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
         return packed(super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(migrated(unpacked(state)))
+        super().__setstate__(migrated(unpacked(state), SparseFactorisation))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -160,44 +158,28 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
             settings = check_parameters(self, shape, not data.is_lazy, implied, columns)
             settings = batches.for_first_batch(settings, data) if is_batch else settings
             rng, tasks = self._generator(), FitTasks(self, data.array if X is data else X, y)
+            deadline = Deadline(clock, self.t_max or math.inf)
 
-            def watch(search: Search, states: States, close: Callable[[State], Model]) -> States:
-                states = shown_on(progress, search, states) if progress else states
-                return tasks.one_start(states, lambda state: self._attributes(close(state)))
+            def watch(states: States, model_at: Callable[[State], Model]) -> States:
+                return tasks.one_start(states, lambda state: self._attributes(model_at(state)))
 
-            def fit_to(loss: Loss) -> Fit:
-                draws = copy.deepcopy(rng) if self.robust else rng  # each refit starts alike
-                return factorise(loss, settings, given, draws, clock, watch)
-
-            with team(work_of(shape, rank)), self._all_or_nothing(), ExitStack() as stack:
-                bar = showing(type(self).__name__, self.max_iter) if self.verbose else nullcontext()
-                progress = stack.enter_context(bar)
-                self._pearson_sums, self._spike_bar = None, math.inf
-                if settings.dispersion == "per-feature":
-                    self._pearson_sums = self._reader(settings.family, shape[1:]).pearson_sums(data)
-                reader = self._reader(settings.family, shape[1:], self._pearson_sums)
-                loss = stack.enter_context(reader.loss(data.values, clock))
-                with tasks.whole_fit():
-                    validate_data(self, X, skip_check_array=True, ensure_2d=False)
-                    self.n_features_in_ = math.prod(shape[1:])
-                    self._input_shape, self._labels = data.array.shape[1:], data.labels(1)
-                    fit, hidden = fit_to(loss), None
-                    del loss
-                    if self.robust:
-                        source = reader, data.values, clock, stack
-                        fit, hidden, self._spike_bar = fit_robustly(fit, fit_to, *source)
-                    self._keep(fit, hidden)
-                    model = fit.model
+            bar = showing(type(self).__name__, self.max_iter) if self.verbose else nullcontext()
+            with team(work_of(shape, rank)), self._all_or_nothing(), bar, tasks.whole_fit():
+                validate_data(self, X, skip_check_array=True, ensure_2d=False)
+                self.n_features_in_ = math.prod(shape[1:])
+                self._input_shape, self._labels = data.array.shape[1:], data.labels(1)
+                with factorise(data.values, settings, given, rng, deadline, watch) as fit:
+                    self._keep(fit, settings)
                     if is_batch:  # it need not show all that the stream holds
+                        model = fit.model
                         self._stream = batch.begin(
-                            fit.problem, model.features, model.summary, self.relative_error_
+                            fit.problem, model.features, model.summary, model.relative_error
                         )
                     else:
-                        settings.stopping.warn_if_unmet(fit.run.stop_reason, ConvergenceWarning)
-                        report("checking the fit")
-                        warn_if_degenerate(fit, given is not None)
-        is_encoded = not data.is_lazy and (hidden is None or not hidden.size)
-        return model.factors[0] if is_encoded else self._encode(data, model.features)
+                        warn_if_unconverged(self.stop_reason_, self.max_iter, self.tol)
+                        warn_if_degenerate(fit, settings, given is not None)
+        is_encoded = not data.is_lazy and (fit.spikes is None or not fit.spikes.size)
+        return fit.model.factors[0] if is_encoded else self._encode(data, fit.model.features)
 
     def _partial_fit(
         self, X: Any, y: object, weights: Any, start: list[Part] | None, *fixed: Any
@@ -216,11 +198,10 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
             batches.warn_if_ignored(wanted, batches.held_fixed(features, summary))
         settings = batches.for_later_batch(self, data.array.shape[0], features, encoding, summary)
         with team(work_of(data.array.shape, settings.rank)), self._all_or_nothing():
-            if self._pearson_sums is not None:
-                sums = self._reader(settings.family, shape_of(features)).pearson_sums(data)
-                self._pearson_sums = self._pearson_sums + sums
-                self.dispersion_ = self._dispersion(encoding, features)
             fitted = self._fitted(features, learns=True)
+            if self._pearson_sums is not None:
+                fitted = replace(fitted, reader=having_seen(fitted.reader, data.values))
+                self.__dict__.update(_dispersion(fitted.reader.pearson_sums, encoding, features))
             hidden = fitted.spikes(data.values)
             with fitted.reader.loss(data.values, hidden=hidden) as loss:
                 problem = settings.problem(loss)
@@ -237,17 +218,16 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
                 self.outliers_ = tuple(hidden)
             warn_if_stream_is_degenerate(learnt, stream, problem)
 
-    def _keep(self, fit: Fit, hidden: Array | None) -> None:
-        self.__dict__.update(self._attributes(fit.model))
+    def _keep(self, fit: Fit, settings: Settings) -> None:
+        self.__dict__.update(self._attributes(fit.model), _spike_bar=fit.spike_bar)
         self.history_, self.stop_reason_ = fit.run.history, fit.run.stop_reason
         self.n_iter_ = len(self.history_["objective"])
-        prices = [constraint.prices for constraint in fit.model.constraints]
         optional = {
-            "sparsity_path_": fit.path,
+            "sparsity_path_": fit.path and fit.path.tried,
             "component_stability_": fit.stability,
-            "rank_path_": fit.verdict.path if fit.verdict else None,
-            "prices_": np.array(prices) if fit.settings.has_prices else None,
-            "outliers_": None if hidden is None else tuple(hidden),
+            "rank_path_": fit.rank_estimate and fit.rank_estimate.path,
+            "prices_": fit.model.penalties if settings.has_penalties else None,
+            "outliers_": None if fit.spikes is None else tuple(fit.spikes),
         }
         for name, value in optional.items():
             if value is None:
@@ -308,7 +288,7 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
             "n_components_": len(model.shares),
             "max_nonzeros_": model.max_nonzeros,
             "background_": bool(model.encoding["background"]),
-            "dispersion_": self._dispersion(model.encoding, features),
+            **_dispersion(model.pearson_sums, model.encoding, features),
             "component_shares_": model.shares,
             "reconstruction_err_": math.sqrt(2 * model.loss),
             "relative_error_": model.relative_error,
@@ -317,10 +297,13 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
             "_encoding": model.encoding,
             "_summary": model.summary,
             "_stream": None,
+            "_spike_bar": math.inf,
             "_format_version": FORMAT_VERSION,
         }
 
-    def _dispersion(self, encoding: Encoding, features: list[Array]) -> Array | float:
-        if self._pearson_sums is None:
-            return encoding["dispersion"]
-        return variance_ratios(self._pearson_sums).reshape(shape_of(features))
+
+def _dispersion(sums: Array | None, encoding: Encoding, features: list[Array]) -> dict[str, Any]:
+    """The fitted attributes that hold the dispersion."""
+    if sums is None:
+        return {"dispersion_": encoding["dispersion"], "_pearson_sums": None}
+    return {"dispersion_": variance_ratios(sums).reshape(shape_of(features)), "_pearson_sums": sums}

@@ -10,9 +10,9 @@ import numpy as np
 from skggbpl._checks import warn
 from skggbpl._estimators.diagnosis import DegenerateFitWarning
 from skggbpl._estimators.parameters import check_parameters
-from skggbpl._factorisation.constraints.base import Fixed
 from skggbpl._factorisation.constraints.counts import Count
-from skggbpl._factorisation.constraints.evidence import Evidence
+from skggbpl._factorisation.constraints.domain import Fixed
+from skggbpl._factorisation.constraints.schwarz import Schwarz
 from skggbpl._factorisation.encoder import Encoding
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.settings import Settings
@@ -73,8 +73,7 @@ def for_first_batch(settings: Settings, batch: Input) -> Settings:
             "samples, or give sparsity as a number.",
             DegenerateFitWarning,
         )
-    max_iter = min(settings.stopping.max_iter, _FIRST_ITERATIONS)
-    return replace(settings, stopping=replace(settings.stopping, max_iter=max_iter))
+    return replace(settings, max_iter=min(settings.max_iter, _FIRST_ITERATIONS))
 
 
 def for_later_batch(
@@ -84,17 +83,20 @@ def for_later_batch(
     encoding: Encoding,
     summary: Summary | None,
 ) -> Settings:
-    """For as many samples as the fit saw, and with the budgets that "auto" chose for them."""
+    """The settings for as many samples as the fit saw, with the budgets that "auto" chose."""
     n_samples, fixed = summary["n_samples"] if summary else n_batch, held_fixed(features, summary)
     shape, rank = (n_samples, *map(len, features)), features[0].shape[1]
     settings = check_parameters(estimator, shape, True, rank, fixed, bool(encoding["background"]))
     _refuse_anchors(settings)
     fitted = {
         "n_components": (settings.rank, rank),
-        "beta_loss": (family_of(settings.family.beta).name, family_of(encoding["beta"]).name),
+        "beta_loss": (
+            family_of(settings.reader.family.beta).name,
+            family_of(encoding["beta"]).name,
+        ),
         "dispersion": _dispersions(estimator, encoding),
         "robust": (estimator.robust, estimator._spike_bar < math.inf),
-        "background": (bool(settings.constraints[0].background), bool(encoding["background"])),
+        "background": (bool(settings.limits[0].domain.background), bool(encoding["background"])),
     }
     for name, (wanted, actual) in fitted.items():
         if wanted != actual:
@@ -102,19 +104,19 @@ def for_later_batch(
                 f"partial_fit cannot change {name} from {actual!r} to {wanted!r}. Set it to "
                 f"{actual!r}, or start anew with fit."
             )
-    constraints = list(settings.constraints)
+    limits = list(settings.limits)
     for mode, count in enumerate(getattr(estimator, "max_nonzeros_", [])):
-        if mode in settings.automatic and isinstance(budget := constraints[mode], Count):
-            constraints[mode] = budget.with_count(count)
-        if isinstance(free := constraints[mode], Evidence):
-            constraints[mode] = free.at(_fitted_prices(estimator, mode))
-    return replace(settings, constraints=constraints, automatic=[])
+        if mode in settings.automatic and isinstance(budget := limits[mode], Count):
+            limits[mode] = budget.with_count(count)
+        if isinstance(free := limits[mode], Schwarz):
+            limits[mode] = free.at(_fitted_penalties(estimator, mode))
+    return replace(settings, limits=limits, automatic=[])
 
 
-def _fitted_prices(estimator: Any, mode: int) -> Array:
+def _fitted_penalties(estimator: Any, mode: int) -> Array:
     if not hasattr(estimator, "prices_"):
         raise ValueError(
-            "sparsity='bic' sets its prices in fit, or in the first partial_fit, and this model "
+            "sparsity='bic' sets its penalties in fit, or in the first partial_fit, and this model "
             "has none. Start anew with fit."
         )
     return estimator.prices_[mode]
@@ -128,10 +130,10 @@ def _dispersions(estimator: Any, encoding: Encoding) -> tuple[Any, Any]:
 
 
 def attributes(estimator: Any, problem: CPProblem, learnt: Learnt) -> dict[str, Any]:
-    """All but the factors."""
-    samples, *rest = problem.constraints
-    counts = [estimator.max_nonzeros_[0] if samples.is_priced else samples.max_nonzeros]
-    counts += [c.reported(c.block(f)) for c, f in zip(rest, learnt.features, strict=True)]
+    """The fitted attributes after a batch, but for the factors."""
+    samples, *rest = problem.limits
+    counts = [estimator.max_nonzeros_[0] if samples.is_penalised else samples.max_nonzeros]
+    counts += [c.reported(c.domain.block(f)) for c, f in zip(rest, learnt.features, strict=True)]
     return {
         "max_nonzeros_": tuple(counts),
         "component_shares_": learnt.shares,

@@ -12,7 +12,7 @@ from skggbpl._solver.iteration import State, States
 
 
 class _Unwatched:
-    """Stands in for a task that no callback can see."""
+    """A stand-in for a task that no callback can see."""
 
     def subcontext(self, **_: Any) -> "_Unwatched":
         return self

@@ -35,7 +35,7 @@ def refuse_foreign(estimator: Any, names: Iterable[str], error: type[Exception])
 
 
 def naming_counterparts(method: F) -> F:
-    """For a method, whose signature must list only the parameters that it has."""
+    """Make a method refuse those parameters with advice, though its signature lacks them."""
 
     @functools.wraps(method)
     def checked(self: Any, *args: Any, **params: Any) -> Any:

@@ -1,4 +1,4 @@
-"""From codes back to samples, or to chosen cells of them."""
+"""Turns codes back into samples, or into chosen cells of them."""
 
 import math
 from collections.abc import Sequence
@@ -9,9 +9,8 @@ import numpy as np
 from skggbpl._data.algebra import reconstruct
 from skggbpl._data.local import as_coo, as_dense, is_sparse
 from skggbpl._data.weighing import Weighted
+from skggbpl._parallel.threads import in_batches
 from skggbpl._typing import Array
-
-_BATCH = 2**13
 
 
 def decode(features: Sequence[Array], shape: tuple[int, ...], codes: Weighted) -> Array:
@@ -23,10 +22,12 @@ def decode_at(features: Sequence[Array], codes: Any, indices: Any) -> Array:
     factors = _factors(codes, features)
     indices = _checked(indices, [len(factor) for factor in factors])
     out = np.empty(indices[0].size, factors[0].dtype)
-    for first in range(0, len(out), _BATCH):
-        cells = slice(first, first + _BATCH)
-        rows = (factor[index.flat[cells]] for factor, index in zip(factors, indices, strict=True))
-        out[cells] = np.sum(math.prod(rows), axis=1)
+
+    def of_cells(s: slice) -> None:
+        rows = (factor[index.flat[s]] for factor, index in zip(factors, indices, strict=True))
+        out[s] = np.sum(math.prod(rows), axis=1)
+
+    in_batches(of_cells, len(out), len(out) * factors[0].shape[1])
     return out.reshape(indices[0].shape)
 
 

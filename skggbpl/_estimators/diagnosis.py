@@ -10,16 +10,17 @@ from skggbpl._checks import warn
 from skggbpl._data.base import Data, LocalData
 from skggbpl._data.nonzeros import count_all
 from skggbpl._factorisation.encoder import free_codes
-from skggbpl._factorisation.fit import Fit
 from skggbpl._factorisation.losses.base import Loss
 from skggbpl._factorisation.losses.cellwise import Cellwise
+from skggbpl._factorisation.model import Fit
 from skggbpl._factorisation.noise import spikes
-from skggbpl._factorisation.problem import CPProblem
+from skggbpl._factorisation.problem import NEGLIGIBLE, CPProblem
 from skggbpl._factorisation.settings import Settings
 from skggbpl._factorisation.steps.coordinate import CoordinateSolver
 from skggbpl._factorisation.stream.batch import Learnt
 from skggbpl._factorisation.stream.state import Stream
 from skggbpl._parallel.shards import gather, total
+from skggbpl._progress import report
 from skggbpl._typing import Array, Factor
 
 # The share of samples with an all-zero code that is worth a warning, whatever the cause.
@@ -41,11 +42,12 @@ class DegenerateFitWarning(UserWarning):
     """A fit is of little use, as with empty components or spikes. The message has the remedy."""
 
 
-def warn_if_degenerate(fit: Fit, is_given: bool) -> None:
-    if not fit.loss.data.squared_norm:
+def warn_if_degenerate(fit: Fit, settings: Settings, is_given: bool) -> None:
+    report("checking the fit")
+    if not fit.problem.data.squared_norm:
         warn("X has no nonzero value, so the model is empty. Check X.", DegenerateFitWarning)
         return
-    diagnosis = _Diagnosis(fit.loss, fit, fit.settings, is_given)
+    diagnosis = _Diagnosis(fit.problem.loss, fit, settings, is_given)
     if message := " ".join(diagnosis.findings()):
         head, loosen, rest = message.partition(diagnosis.loosen)
         rest = rest.replace(diagnosis.loosen, "loosen the budget likewise")
@@ -53,7 +55,7 @@ def warn_if_degenerate(fit: Fit, is_given: bool) -> None:
 
 
 def warn_if_stream_is_degenerate(learnt: Learnt, before: Stream, problem: CPProblem) -> None:
-    """Once there are enough samples to tell, and again whenever their number has doubled."""
+    """Warn once there are enough samples to tell, and again whenever their number doubles."""
     rank, n_samples, n_before = len(learnt.shares), learnt.stream["n_samples"], before["n_samples"]
     is_telling = n_before >= _ENOUGH * rank and n_samples - n_before >= _ENOUGH
     # The error may lie in features that are new; and a fit's own error flatters it.
@@ -92,7 +94,7 @@ class _Diagnosis:
 
     def findings(self) -> Iterator[str]:
         """Each says what is wrong, and what mends it."""
-        model, rank = self.fit.model, self.settings.rank
+        model, rank = self.fit.model, self.fit.problem.rank
         if self._is_centred:
             yield (
                 "The values of X add up to about 0, as those of centred data do. Nonnegative "
@@ -101,7 +103,7 @@ class _Diagnosis:
             )
         elif ties := self._identical_samples():
             yield ties
-        elif self._is_empty and not self._is_priced:
+        elif self._is_empty and not self._has_cutoffs:
             yield f"The model is empty: its {rank} components explain nothing of X. {self._gaps()}"
         else:
             # Components that the user fixed may well go unused.
@@ -112,7 +114,12 @@ class _Diagnosis:
             yield from self._uncovered_counts()
             yield from self._wild_fills()
             yield from self._spikes()
-        if (verdict := self.fit.verdict) and (doubt := verdict.doubt):
+        if (estimate := self.fit.rank_estimate) and estimate.is_cut_short:
+            yield (
+                f"t_max ended the choice of the rank early, so {rank} components may be too many "
+                "or too few. Raise t_max, or set n_components to a number."
+            )
+        elif estimate and (doubt := estimate.doubt):
             yield (
                 f"X has no clear rank: {min(doubt[0], rank)} to {max(doubt[1], rank)} components "
                 f"are plausible, and {rank} were fitted. Look at RankPathDisplay, and set "
@@ -140,7 +147,7 @@ class _Diagnosis:
     def _is_centred(self) -> bool:
         """Noise around a baseline of 0 is not, since the signal adds to its sum."""
         data = self.data
-        if not self.loss.family.is_quadratic or not self.settings.allows_negative:
+        if not self.loss.family.is_quadratic or not self.settings.reader.allow_negative:
             return False
         ones = [data.ones(mode) for mode in range(len(data.shape))]
         net = data.overlap(ones)
@@ -150,18 +157,16 @@ class _Diagnosis:
         return bool(net < _CENTRED * total(_sum_of_magnitudes, data.shards))
 
     @property
-    def _is_priced(self) -> bool:
+    def _has_cutoffs(self) -> bool:
         return bool(self.fit.model.encoding["rounds"])
 
     def _binds(self, first_mode: int) -> bool:
-        pairs = list(zip(self.fit.model.constraints, self.fit.model.factors, strict=True))[
-            first_mode:
-        ]
-        return any(not c.is_free and c.load(c.block(f)) >= 0.9 for c, f in pairs)
+        pairs = list(zip(self.fit.problem.limits, self.fit.model.factors, strict=True))[first_mode:]
+        return any(not c.is_free and c.load(c.domain.block(f)) >= 0.9 for c, f in pairs)
 
     @property
     def loosen(self) -> str:
-        if self.settings.has_prices:
+        if self.settings.has_penalties:
             return "set sparsity=None, since 'bic' finds too little evidence"
         if self.fit.path is not None:
             return "lower sparsity_tol, or set sparsity=None for no budget"
@@ -174,7 +179,10 @@ class _Diagnosis:
         """A cutoff cannot part them, so the encoder may have to leave much of a budget unused."""
         model, state = self.fit.model, self.fit.run.state
         lost = model.objective - state.objective
-        if not self._is_priced or lost < 0.02 * state.objective + 2e-4 * self.loss.null_value:
+        if (
+            not self._has_cutoffs
+            or lost < 0.02 * state.objective + 2 * NEGLIGIBLE * self.loss.null_value
+        ):
             return None
         if total(count_all, model.factors[0]) > 0.95 * total(count_all, state.blocks[0]):
             return None
@@ -191,7 +199,9 @@ class _Diagnosis:
         )
 
     def _empties(self) -> str:
-        remedies = [self.loosen] * (self._is_priced or self._binds(0)) + self._settings_to_change()
+        remedies = [self.loosen] * (
+            self._has_cutoffs or self._binds(0)
+        ) + self._settings_to_change()
         problem = self.fit.problem
         if not remedies or (problem.is_overcomplete and self.fit.model.loss < problem.floor):
             return "X does not need this many: lower n_components."
@@ -208,16 +218,16 @@ class _Diagnosis:
 
     def _uncoded_samples(self) -> Iterator[str]:
         model, n_samples = self.fit.model, self.data.shape[0]
-        codes, budget = model.factors[0], model.constraints[0]
-        if not (empty := total(_count_uncoded, codes, 1.0, budget.background)):
+        codes, budget = model.factors[0], self.fit.problem.limits[0]
+        if not (empty := total(_count_uncoded, codes, 1.0, budget.domain.background)):
             return
         # A sample with nothing in it has no better code than 0.
         sums = self.data.mttkrp([self.data.ones(m) for m in range(1, len(self.data.shape))], 0)
-        uncoded = total(_count_uncoded, codes, sums, budget.background)
+        uncoded = total(_count_uncoded, codes, sums, budget.domain.background)
         if uncoded and budget.room < n_samples - empty + uncoded:
             yield (
                 f"{uncoded} of {n_samples} samples have an all-zero code"
-                f"{', but for the background' * budget.background}: the budget allows only "
+                f"{', but for the background' * budget.domain.background}: the budget allows only "
                 f"{budget.room} nonzeros for all the samples. To cover them, {self.loosen}."
             )
         elif (uncoded := total(_count_uncoded, codes, sums, 0)) > _MANY * n_samples:
@@ -227,18 +237,18 @@ class _Diagnosis:
         """Why the components miss samples that the budget has room for."""
         if self._fixed.all():
             return "The fixed components do not overlap them: add components that do."
-        by_column = self._is_priced and self.fit.model.constraints[0].has_many_prices
+        by_column = self._has_cutoffs and self.fit.problem.limits[0].is_by_component
         remedies = self._settings_to_change() + [self.loosen] * (by_column or self._binds(1))
         return f"To cover them, {'; or '.join([*remedies, 'raise n_components'])}."
 
     def _lost_activations(self) -> Iterator[str]:
         """With known components, nobody means the default budget to decide which are present."""
-        model, budget = self.fit.model, self.fit.model.constraints[0]
+        model, budget = self.fit.model, self.fit.problem.limits[0]
         if not (self._fixed.any() and self.settings.has_default_budget and self._binds(0)):
             return
         free = free_codes(self.loss, model.features, model.encoding)
         loss = self.loss.value([free, *model.features], exactly=True)
-        if not budget.holds(free) and model.loss > 2 * loss + 1e-4 * self.loss.null_value:
+        if not budget.holds(free) and model.loss > 2 * loss + NEGLIGIBLE * self.loss.null_value:
             yield (
                 "The default sparsity=0.3 drops components that the samples need: the relative "
                 f"error is {model.relative_error:.3g}, and would be "
@@ -255,7 +265,7 @@ class _Diagnosis:
             return
         if self._fixed.all():
             remedy = "add a component that is not fixed, or one that is nonzero everywhere"
-        elif not all(constraint.learnt[0] for constraint in model.constraints):
+        elif not all(domain.learnt[0] for domain in self.fit.problem.domains):
             remedy = "set background=True, and let the first component be one that is not fixed"
         else:
             remedy = f"set background=True; or {self.loosen}"
@@ -274,7 +284,7 @@ class _Diagnosis:
             # The curvature of a row, were all components alike, times half the relative error.
             data, ones = self.data, [self.data.ones(m) for m in range(len(self.data.shape))]
             level = data.weighted_gram(ones).item() / math.prod(data.shape)  # of the modes' weights
-            size = data.squared_norm / (level * data.mean_weight) / self.settings.rank
+            size = data.squared_norm / (level * data.mean_weight) / self.fit.problem.rank
             curvature = level * self.loss.weight * size ** (1 - 1 / len(data.shape))
             alpha = max(model.relative_error, 0.01) / 2 * curvature
             alpha = max(alpha, 3 * max(self.settings.alphas))

@@ -13,7 +13,7 @@ _PARAMETERS = """\
         The largest fraction of entries that may be **nonzero**, in (0, 1]; 1 or None is
         no limit. The budget is ``floor(sparsity * size)``, and at least 1. "auto" picks
         the tightest budget that costs at most `sparsity_tol`. "bic" sets no limit, but keeps
-        an entry only if the evidence for it beats a price that follows from the noise. Here and
+        an entry only if the evidence for it beats a penalty that follows from the noise. Here and
         below, a sequence holds one value a factor, samples first.
     max_nonzeros : int, None or a sequence of them, default=None
         The budget as a count. Where it is given, it replaces `sparsity`; a None leaves
@@ -120,7 +120,7 @@ _ATTRIBUTES = """\
         Only after "bic". What a nonzero adds to the objective; 0 in the other factors.
     rank_path_ : dict of ndarray
         Only after "infer". For each of "n_components": the "evidence", which is its eigenvalue
-        over the largest that noise would give; the "description_length" of a priced fit, or NaN;
+        over the largest that noise would give; the "description_length" of a penalised fit, or NaN;
         and whether it was "chosen".
     sparsity_path_ : dict of ndarray
         Only after "auto". The budgets that were tried, from the free fit to past the choice:

@@ -8,10 +8,10 @@ import numpy as np
 from skggbpl._data.algebra import column_sums, inverse
 from skggbpl._data.base import in_float64
 from skggbpl._data.weighing import Weighted
-from skggbpl._estimators.robust import screen
 from skggbpl._factorisation.encoder import Encoding, encode
 from skggbpl._factorisation.losses.base import Loss
-from skggbpl._input.reading import Reader
+from skggbpl._factorisation.noise.robust import screen
+from skggbpl._factorisation.reader import Reader
 from skggbpl._parallel.shards import local
 from skggbpl._typing import Array
 

@@ -1,11 +1,12 @@
 """The layout of a stored model, and the migrations from earlier layouts."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from skggbpl._factorisation.constraints.prices import in_order
+from skggbpl._factorisation.constraints.penalties import in_order
 
 State: TypeAlias = dict[str, Any]
 
@@ -99,25 +100,17 @@ _MIGRATIONS: list[Callable[[State], None]] = [
     _from_9,
     _from_10,
 ]
-# The parameters that came after format 1, with their defaults.
-_ADDED: State = {
-    "sparsity_tol": 0.05,
-    "beta_loss": "frobenius",
-    "background": "auto",
-    "missing_values": np.nan,
-    "dispersion": 0,
-    "robust": False,
-    "shrink_to": "zero",
-    "anchored": False,
-}
 
 FORMAT_VERSION = len(_MIGRATIONS) + 1
 
 
-def migrated(state: State) -> State:
-    """`state` as this release lays it out. An estimator that was never fitted has no version."""
-    state = _ADDED | state
-    if version := state.get("_format_version"):
+def migrated(state: State, estimator: type) -> State:
+    """`state` as this release lays it out, with new parameters at their defaults."""
+    parameters = inspect.signature(estimator).parameters.values()
+    state = {
+        each.name: each.default for each in parameters if each.default is not each.empty
+    } | state
+    if version := state.get("_format_version"):  # none, if it was never fitted
         for migrate in _MIGRATIONS[version - 1 :]:
             migrate(state)
         state["_format_version"] = max(version, FORMAT_VERSION)
@@ -125,7 +118,7 @@ def migrated(state: State) -> State:
 
 
 def packed(state: State) -> State:
-    """With each large factor that is mostly zeros as its nonzeros, and a bit an entry."""
+    """The state, with each large factor that is mostly zeros as its nonzeros and a bit mask."""
     return _with_factors(_packed, state)
 
 

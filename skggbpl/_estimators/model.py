@@ -14,25 +14,23 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skggbpl._checks import check_number, check_option, warn
 from skggbpl._data.algebra import column_sums
 from skggbpl._data.base import in_float64
-from skggbpl._data.local import float_type, is_sparse
+from skggbpl._data.local import float_type, is_dask, is_sparse
 from skggbpl._data.weighing import Weighted
 from skggbpl._estimators.counterparts import naming_counterparts
 from skggbpl._estimators.decoding import decode, decode_at
-from skggbpl._estimators.diagnosis import (
-    DegenerateFitWarning,
-)
+from skggbpl._estimators.diagnosis import DegenerateFitWarning
 from skggbpl._estimators.fitted import Fitted
 from skggbpl._estimators.narrowing import can_narrow, narrowed
 from skggbpl._estimators.parameters import zeros_are_missing
 from skggbpl._estimators.ranking import relevance, top_entries
 from skggbpl._factorisation.encoder import Encoding, encode
-from skggbpl._factorisation.noise.dispersion import variance_ratios
+from skggbpl._factorisation.reader import Reader
 from skggbpl._factorisation.stream.state import Stream, Summary
-from skggbpl._input.containers import as_array, is_dask, map_samples
+from skggbpl._input.containers import as_array, map_samples
 from skggbpl._input.factors import as_matrix, check_shapes, checked_copies
 from skggbpl._input.labels import Labels
-from skggbpl._input.reading import Input, Reader
-from skggbpl._kernels.families import Family, family_of
+from skggbpl._input.reading import Input
+from skggbpl._kernels.families import family_of
 from skggbpl._parallel.threads import team
 from skggbpl._typing import Array
 
@@ -205,7 +203,7 @@ class FittedModel(
         return top_entries(components, scores, n, names)
 
     def _masses(self) -> Array:
-        """In proportion to the sum of each component's part of the model."""
+        """Numbers in proportion to the sum of each component's part of the model."""
         summary = self._stream["overall"] if self._stream else self._summary
         sums = summary["sums"] if summary else np.ones(self.n_components_)
         return np.prod([sums, *map(column_sums, self._features)], axis=0)
@@ -214,16 +212,10 @@ class FittedModel(
     def _n_features_out(self) -> int:
         return self.n_components_
 
-    def _reader(
-        self, family: Family, shape: tuple[int, ...], sums: Array | None = None, learns: bool = True
-    ) -> Reader:
-        zeros = zeros_are_missing(self.missing_values)
-        ratios = None if sums is None else variance_ratios(sums)
-        return Reader(family, shape, self.allow_negative, zeros, learns, ratios)
-
     def _fitted(self, features: list[Array], learns: bool) -> Fitted:
         family = family_of(self._encoding["beta"], self._encoding["dispersion"])
-        reader = self._reader(family, shape_of(features), self._pearson_sums, learns)
+        options = self.allow_negative, zeros_are_missing(self.missing_values), learns
+        reader = Reader(family, shape_of(features), *options, self._pearson_sums)
         return Fitted(features, self._encoding, reader, self._spike_bar)
 
     def _check_codes(self, X: Any) -> Any:
@@ -236,7 +228,7 @@ class FittedModel(
         return codes
 
     def _samples_and_features(self, X: Any, weights: Any) -> tuple[Input, list[Array]]:
-        """Checked, and with what codes depend on: for a few sparse samples, only some features."""
+        """Both, checked. For a few sparse samples, only the features that codes depend on."""
         check_is_fitted(self, "n_components_")
         first, *others = self._stored_features()
         family = family_of(self._encoding["beta"], self._encoding["dispersion"])

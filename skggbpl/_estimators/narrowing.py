@@ -14,7 +14,7 @@ _WIDE = 2**17
 
 
 def can_narrow(X: object, components: object, family: Family) -> bool:
-    """Under other losses, every zero of X costs something of its own."""
+    """Whether narrowing pays. Under other losses, every zero of X costs something of its own."""
     return (
         type(components) is np.ndarray
         and components.size >= _WIDE
@@ -50,7 +50,7 @@ def narrowed(
 
 
 def _sums(components: Array, mask: Array) -> Array:
-    """Or the least entry, if that is negative."""
+    """Each component's sum under the mask; or its least entry, if that is negative."""
 
     def of_rows(s: slice) -> Array:
         least = components[s].min(axis=1)

@@ -9,16 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skggbpl._checks import check_flag, check_number, check_option, one_each
-from skggbpl._factorisation.constraints.base import Constraint, Fixed
 from skggbpl._factorisation.constraints.counts import SCOPES, Count, FactorCount
-from skggbpl._factorisation.constraints.evidence import Evidence
-from skggbpl._factorisation.search.dispersion import FIRST_GUESS
+from skggbpl._factorisation.constraints.domain import Domain, Fixed
+from skggbpl._factorisation.constraints.limit import Limit
+from skggbpl._factorisation.constraints.schwarz import Schwarz
+from skggbpl._factorisation.noise.dispersion import FIRST_GUESS
+from skggbpl._factorisation.reader import Reader
 from skggbpl._factorisation.settings import Settings
 from skggbpl._factorisation.steps.coordinate import CoordinateSolver
 from skggbpl._factorisation.steps.linearised import DIAGONALS, LinearisedSolver
 from skggbpl._kernels.families import NAMED, Family, family_of
 from skggbpl._parallel import machine
-from skggbpl._solver.driver import SOLVERS, Stopping
+from skggbpl._solver.driver import SOLVERS, check_stopping
 from skggbpl._solver.metrics import MatrixMetric, Metric, ScalarMetric
 
 _INITS = ("auto", "uniform", "random", "nndsvd", "nndsvda", "nndsvdar", "custom")
@@ -41,8 +43,8 @@ def check_parameters(
     def per_factor(name: str) -> list[Any]:
         return one_each(name, getattr(estimator, name), len(shape), "factors")
 
-    def at_rank(rank: int) -> Settings:
-        return replace(check_parameters(estimator, shape, in_memory, rank), infers_rank=True)
+    def limits_at(rank: int) -> list[Limit]:
+        return check_parameters(estimator, shape, in_memory, rank).limits
 
     rank = check_rank(estimator.n_components, math.prod(shape[1:]), rank_of_start)
     check_number("sparsity_tol", estimator.sparsity_tol, at_least=0)
@@ -51,7 +53,7 @@ def check_parameters(
     init = "auto" if estimator.init is None else estimator.init
     check_option("init", init, _INITS, ", or None")
     check_flag("allow_negative", estimator.allow_negative)
-    zeros_are_missing(estimator.missing_values)
+    check_stopping(estimator.max_iter, estimator.tol, estimator.t_max)
     check_flag("robust", estimator.robust)
     check_flag("warm_start", estimator.warm_start)
     if not isinstance(estimator.verbose, bool):
@@ -60,46 +62,44 @@ def check_parameters(
         check_number("alpha", alpha, at_least=0)
     _check_memory(rank, sum(shape if in_memory else shape[1:]))
 
+    zeros = zeros_are_missing(estimator.missing_values)
     family, fixed = check_family(estimator.beta_loss, estimator.dispersion), fixed or {}
     asked = zip(*map(per_factor, ["sparsity", "max_nonzeros", "sparsity_scope"]), strict=True)
     requests = [
         _Request.checked((n, rank), fixed.get(mode), *each)
         for mode, (n, each) in enumerate(zip(shape, asked, strict=True))
     ]
-    limited = [bool(each.rule) or not each.constraint(0).is_free for each in requests]
-    may_cover = had_background or any(each.free.learnt[0] for each in requests[1:])
+    limited = [bool(each.rule) or not each.limit(0).is_free for each in requests]
+    may_cover = had_background or any(each.free.domain.learnt[0] for each in requests[1:])
     is_needed = family.needs_cover and any(limited[1:]) and may_cover
     background = _has_background(estimator.background, is_needed)
-    constraints = [each.constraint(int(background)) for each in requests]
+    limits = [each.limit(int(background)) for each in requests]
     for mode in fixed:
-        _check_fixed(mode, constraints[mode])
-    solver = _solver(estimator, per_factor("metric"), family, limited, constraints, in_memory)
-    if isinstance(constraints[0], Count):
-        is_known = ~np.any([each.learnt for each in constraints[1:]], axis=0)
-        constraints[0] = replace(constraints[0], serves_rows=True, n_known=int(is_known.sum()))
-    if isinstance(constraints[0], FactorCount) and isinstance(solver, CoordinateSolver):
+        _check_fixed(mode, limits[mode])
+    solver = _solver(estimator, per_factor("metric"), family, limited, limits, in_memory)
+    if isinstance(limits[0], FactorCount) and isinstance(solver, CoordinateSolver):
         # The paper's projection knows no such rule, and a background needs none.
-        constraints[0] = replace(constraints[0], keeps_best=not constraints[0].background)
+        limits[0] = replace(limits[0], keeps_best=not limits[0].domain.background)
     return Settings(
-        family=family,
+        reader=Reader(family, shape[1:], bool(estimator.allow_negative), zeros),
         dispersion=estimator.dispersion if isinstance(estimator.dispersion, str) else None,
-        constraints=constraints,
+        limits=limits,
         alphas=[float(alpha) for alpha in per_factor("alpha")],
         solver=solver,
         init=init,
         n_init=estimator.n_init,
-        stopping=Stopping(estimator.max_iter, estimator.tol, estimator.t_max, solver.window),
+        max_iter=estimator.max_iter,
+        tol=estimator.tol,
         automatic=[
             m for m, each in enumerate(requests) if each.rule == "auto" and rank > background
         ],
         sparsity_tol=float(estimator.sparsity_tol),
-        allows_negative=bool(estimator.allow_negative),
         is_robust=bool(estimator.robust),
         shrinks_to_mean=_shrinks_to_mean(estimator.shrink_to, family),
         is_anchored=_is_anchored(estimator.anchored, shape),
         has_default_budget=(requests[0].fraction, requests[0].max_nonzeros) == (0.3, None),
         infers_rank=_is(estimator.n_components, "infer") and rank_of_start is None,
-        at_rank=at_rank,
+        limits_at=limits_at,
     )
 
 
@@ -125,21 +125,21 @@ class _Request(NamedTuple):
         if count is not None:
             hint = " To give a fraction, use sparsity."
             check_number("max_nonzeros", count, at_least=1, integer=True, hint=hint)
-        free = SCOPES[scope](shape, 0, fixed=fixed)
-        if not free.learnt.any():
+        free = SCOPES[scope](Domain(shape, 0, fixed))
+        if not free.domain.learnt.any():
             return cls(1.0, None, None, free)
         # Through its shortest decimal, a float32 0.29 is 0.29 too.
         fraction = float(str(sparsity) if isinstance(sparsity, np.floating) else sparsity)
         return cls(fraction, count and int(count), None if count else rule, free)
 
-    def constraint(self, background: int) -> Constraint:
-        is_all_background = self.free.shape[1] == background
-        budget = replace(self.free, background=0 if is_all_background else background)
-        free = budget.shape, budget.group_size, budget.background, budget.fixed
+    def limit(self, background: int) -> Limit:
+        is_all_background = self.free.domain.shape[1] == background
+        domain = replace(self.free.domain, background=0 if is_all_background else background)
+        budget = replace(self.free, domain=domain)
         if is_all_background or (self.fraction == 1 and not (self.max_nonzeros or self.rule)):
-            return Constraint(*free)
+            return Limit(domain, budget.group_size)
         if self.rule == "bic":
-            return Evidence(*free, scope=budget)
+            return Schwarz(domain, budget.group_size, scope=budget)
         if self.max_nonzeros:
             return budget.with_count(self.max_nonzeros)
         return budget.with_fraction(self.fraction, least=1)
@@ -160,7 +160,7 @@ def _is(value: Any, word: str) -> bool:
 
 
 def check_family(beta_loss: Any, dispersion: Any) -> Family:
-    """With a first guess, if the dispersion is to be estimated."""
+    """The family, with a first guess if its dispersion is to be estimated."""
     if isinstance(dispersion, str):
         check_option("dispersion", dispersion, ["auto", "per-feature"], ", or a number")
     else:
@@ -223,7 +223,7 @@ def _solver(
     metrics: list[Any],
     family: Family,
     limited: list[bool],
-    constraints: list[Constraint],
+    limits: list[Limit],
     in_memory: bool,
 ) -> CoordinateSolver | LinearisedSolver:
     name = estimator.solver
@@ -234,7 +234,7 @@ def _solver(
     metrics = [best if metric == "auto" else metric for metric in metrics]
     if 0 < metrics.count("coordinate") < len(metrics):
         raise ValueError("metric='coordinate' must be used for all factors, or for none.")
-    for mode, (metric, constraint) in enumerate(zip(metrics, constraints, strict=True)):
+    for mode, (metric, limit) in enumerate(zip(metrics, limits, strict=True)):
         if name == "palm" and metric != best and not isinstance(metric, ScalarMetric):
             raise ValueError(
                 f"solver='palm' is Euclidean, and cannot take metric={metric!r}. Use "
@@ -245,7 +245,7 @@ def _solver(
                 "A MatrixMetric has no exact step under a budget. Set sparsity=None "
                 "for that factor, or use a DiagonalMetric as its metric."
             )
-        if isinstance(metric, MatrixMetric) and constraint.fixed and constraint.learnt.any():
+        if isinstance(metric, MatrixMetric) and limit.domain.fixed and limit.domain.learnt.any():
             raise ValueError(
                 "A MatrixMetric couples the components, so it has no exact step with "
                 "fixed_components. Use a DiagonalMetric."
@@ -267,12 +267,12 @@ def _solver(
     return LinearisedSolver(gamma, inertial, metrics)
 
 
-def _check_fixed(mode: int, constraint: Constraint) -> None:
-    usage = constraint.usage(np.zeros(constraint.shape)) if isinstance(constraint, Count) else 0
-    if usage > constraint.max_nonzeros:
+def _check_fixed(mode: int, limit: Limit) -> None:
+    usage = limit.usage(np.zeros(limit.domain.shape)) if isinstance(limit, Count) else 0
+    if usage > limit.max_nonzeros:
         raise ValueError(
             f"The fixed columns of factor {mode} have {usage} nonzeros where the budget allows "
-            f"{constraint.max_nonzeros}. Raise sparsity or max_nonzeros for that factor; a "
+            f"{limit.max_nonzeros}. Raise sparsity or max_nonzeros for that factor; a "
             "sparsity of None lifts its limit."
         )
 

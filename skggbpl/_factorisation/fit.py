@@ -1,150 +1,154 @@
-"""One whole fit: searches, solver runs and the closing encoding."""
+"""One whole fit, from top to bottom: the noise, the rank, a start, the solver and the encoder.
 
+Each stage returns what it found, and may take half of the time that is left before the deadline.
+"""
+
+import copy
 import functools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 
-from skggbpl._factorisation import encoder
-from skggbpl._factorisation.constraints.base import Constraint
+from skggbpl._data.weighing import Weighted
+from skggbpl._factorisation import bic
+from skggbpl._factorisation.anchors import anchored
+from skggbpl._factorisation.budgets import with_budgets, within_allowance
+from skggbpl._factorisation.descent import Start, finish
+from skggbpl._factorisation.initialisation.choice import initialise
 from skggbpl._factorisation.losses.base import Loss
+from skggbpl._factorisation.model import Fit, Model, encoded
+from skggbpl._factorisation.noise import dispersion, robust
 from skggbpl._factorisation.problem import CPProblem
-from skggbpl._factorisation.rank.verdict import Verdict, infer_rank
-from skggbpl._factorisation.search import deletion, initial, pricing, subsample, warmup
-from skggbpl._factorisation.search.anchors import anchored
-from skggbpl._factorisation.search.base import Search
-from skggbpl._factorisation.search.plan import stages
+from skggbpl._factorisation.rank import deletion
+from skggbpl._factorisation.rank.estimate import estimate_rank
 from skggbpl._factorisation.settings import Settings
 from skggbpl._factorisation.stability import stability
-from skggbpl._factorisation.stream.state import Summary, summarise
-from skggbpl._parallel.clock import Clock
-from skggbpl._parallel.shards import apply, local
-from skggbpl._solver.driver import Run, drive
+from skggbpl._parallel.clock import Deadline
+from skggbpl._progress import begin_start, shown
+from skggbpl._solver.driver import Stopping
 from skggbpl._solver.iteration import State, States
-from skggbpl._typing import Array, Factor
+from skggbpl._typing import Array
 
-# Passes a run's states on, and may end them early. The function turns a state into a model.
-Watcher: TypeAlias = Callable[[Search, States, Callable[[State], "Model"]], States]
-
-
-@dataclass(frozen=True)
-class Model:
-    """Factors whose sample mode comes from the encoder, and how well they fit."""
-
-    factors: list[Factor]
-    encoding: encoder.Encoding
-    constraints: Sequence[Constraint]
-    max_nonzeros: tuple[int, ...]
-    loss: float
-    relative_error: float
-    objective: float
-    shares: Array
-    summary: Summary
-
-    @property
-    def features(self) -> list[Array]:
-        return [local(factor) for factor in self.factors[1:]]
+# Passes the solver's states on, and may end them early. The function turns a state into a model.
+Watcher: TypeAlias = Callable[[States, Callable[[State], Model]], States]
+# The user's start, one factor a mode. None is drawn.
+Given: TypeAlias = Sequence[Array | None] | None
 
 
-@dataclass(frozen=True)
-class Fit:
-    """The best model, with its run. `path` is for "auto", and `stability` for several starts."""
-
-    model: Model
-    run: Run
-    problem: CPProblem
-    settings: Settings  # at the rank that was chosen
-    verdict: Verdict | None  # on that rank
-    path: dict[str, Array] | None
-    stability: Array | None
-    is_cut_short: bool  # by `t_max` or a callback
-
-    @property
-    def loss(self) -> Loss:
-        return self.problem.loss
-
-
+@contextmanager
 def factorise(
+    X: Weighted,
+    settings: Settings,
+    given: Given,
+    rng: np.random.Generator,
+    deadline: Deadline,
+    watch: Watcher,
+) -> Iterator[Fit]:
+    """Fit X under its noise. The fit's data stays open until the block ends."""
+    if settings.dispersion == "per-feature":  # noisy features then weigh less
+        settings = replace(settings, reader=dispersion.having_seen(settings.reader, X))
+    with ExitStack() as opened:
+
+        def fit_without(spikes: Array | None) -> Fit:
+            opened.close()
+            loss = opened.enter_context(settings.reader.loss(X, deadline.clock, spikes))
+            draws = copy.deepcopy(rng) if settings.is_robust else rng  # each refit starts alike
+            return _fit(loss, settings, given, draws, deadline, watch)
+
+        if settings.is_robust:
+            yield robust.fit_robustly(fit_without, settings.reader, X)
+        else:
+            yield fit_without(None)
+
+
+def _fit(
     loss: Loss,
     settings: Settings,
-    given: Sequence[Array | None] | None,
+    given: Given,
     rng: np.random.Generator,
-    clock: Clock,
+    deadline: Deadline,
     watch: Watcher,
 ) -> Fit:
-    """From the start whose encoded model has the lowest objective. None in `given` is drawn."""
-    loss_at = functools.cache(functools.partial(_rough_loss, loss, settings, rng, clock))
-    verdict = infer_rank(loss, rng, loss_at) if settings.infers_rank else None
-    if verdict:
-        rank = deletion.first_rank(verdict.at_the_edge) if settings.deletes else verdict.rank
-        settings = replace(settings.at_rank(rank), stopping=settings.stopping)
-    settings = subsample.where_it_pays(settings, loss.data) if given is None else settings
-    search = Search(settings.problem(loss), settings, rng, clock)
-    finish = functools.partial(_close, search, sort=given is None)
-    nothing_to_draw = given and all(factor is not None for factor in given[1:])
-    best: tuple[Model, Run, CPProblem] | None = None
-    found: list[list[Array]] = []
-    for attempt in range(1 if nothing_to_draw else settings.n_init):
-        search.problem = pricing.unpriced(search.problem)
-        plan = stages(search.settings, given, attempt > 0)
-        states = watch(search, search.states(plan), finish)
-        measures = {"relative_error": search.error}
-        run = drive(states, search, clock, measures, search.problem.floor)
-        with clock.paused():
-            run = run.holding(settings.solver.tidied(search.problem, run.state.blocks))
-            if settings.is_anchored:
-                run = run._replace(state=anchored(search, run.state.blocks))
-            model = finish(run.state)
-            run = run.holding(run.state.blocks[:1])  # the model has the features
-        is_best = best is None or (
-            model.objective < best[0].objective
-            and model.relative_error <= max(search.allowed_error, best[0].relative_error)
+    begin_start()
+    problem, estimate, path = settings.problem(loss), None, None
+    if settings.infers_rank:
+        estimate = estimate_rank(problem, settings.limits_at, rng, deadline.halfway())
+        rank = deletion.first_rank(estimate) if settings.deletes else estimate.rank
+        problem = problem.under(settings.limits_at(rank))
+
+    # On the first start, the data chooses whatever else the user has left to it.
+    start = initialise(problem, settings, given, rng, deadline.halfway())
+    if settings.dispersion == "auto":
+        start = dispersion.with_dispersion(start, rng, deadline.halfway())
+    if settings.has_penalties:
+        start = bic.with_penalties(start, rng, deadline.halfway())
+    if estimate and settings.deletes:
+        start, estimate = deletion.with_fewer_components(
+            start, estimate, settings.limits_at, rng, deadline.halfway()
         )
-        found.insert(0 if is_best else len(found), model.features)
-        best = (model, run, search.problem.under(model.constraints)) if is_best else best
-        if is_over := run.stop_reason == "callback" or settings.stopping.time_spent(clock()) >= 1:
+        start = bic.with_penalties(start, rng, deadline.halfway())  # which reopens hasty zeros
+    if settings.automatic:
+        start, path = with_budgets(start, settings, rng, deadline.halfway())
+
+    allowed_error = path.allowed_error if path else math.inf
+    solve = functools.partial(_solve, settings, not given, allowed_error, rng, deadline, watch)
+    best = latest = solve(start)
+    problem, others = bic.unpenalised(start.problem), []
+
+    # Later starts get the same rank, dispersion and budgets, and so compare.
+    has_more_starts = not given or any(factor is None for factor in given[1:])
+    for _ in range(1, settings.n_init if has_more_starts else 1):
+        if latest.is_cut_short:
             break
-    assert best is not None
-    if verdict and search.scores:
-        verdict = verdict._replace(rank=search.problem.rank, scores=search.scores)
-    recurrence = stability(found[0], found[1:]) if settings.n_init > 1 else None
-    return Fit(*best, search.settings, verdict, search.path, recurrence, is_over)
+        begin_start()
+        start = initialise(problem, settings, given, rng, deadline.halfway(), is_restart=True)
+        if settings.has_penalties:
+            start = bic.with_penalties(start, rng, deadline.halfway())
+        latest = solve(start)
+        is_allowed = latest.model.relative_error <= max(allowed_error, best.model.relative_error)
+        is_better = is_allowed and latest.model.objective < best.model.objective
+        others.append((best if is_better else latest).model.features)
+        best = latest if is_better else best
 
-
-def _rough_loss(
-    loss: Loss, settings: Settings, rng: np.random.Generator, clock: Clock, rank: int
-) -> float:
-    """Of the better of two fits with no budget."""
-    free = [constraint.lifted() for constraint in settings.at_rank(rank).constraints]
-    search = Search(settings.problem(loss).under(free), settings, rng, clock)
-    starts = (warmup.fit_freely(search, initial.at_random(search, []))[0] for _ in range(2))
-    return min(loss.value(search.converged(search.problem, start, 1e-3)) for start in starts)
-
-
-def _close(search: Search, state: State, sort: bool) -> Model:
-    """Replace the solver's sample factor by the one that `transform` will give."""
-    problem, loss = search.problem, search.problem.loss
-    features = [local(factor) for factor in problem.factors(state.blocks)[1:]]
-    leeway = (search.allowed_error**2 - problem.relative_error_at(state) ** 2) * (
-        loss.null_value or 1
+    recurrence = stability(best.model.features, others) if settings.n_init > 1 else None
+    return replace(
+        best,
+        is_cut_short=latest.is_cut_short,
+        rank_estimate=estimate,
+        path=path,
+        stability=recurrence,
     )
-    codes, encoding = encoder.calibrate(problem, features, state, leeway, search.settings)
-    factors = [codes, *features]
-    value, parts = loss.value(factors, exactly=True), loss.contributions(factors)
-    blocks = problem.blocks(factors)
-    order, first = np.arange(problem.rank), problem.background
-    if sort:
-        order[first:] = first + np.argsort(-parts[first:], kind="stable")
-    return Model(
-        factors=[apply(encoder.reordered, factor, order) for factor in factors],
-        encoding=encoder.in_order(encoding, order),
-        constraints=[constraint.in_order(order) for constraint in problem.constraints],
-        max_nonzeros=tuple(c.reported(b) for c, b in zip(problem.constraints, blocks, strict=True)),
-        loss=value,
-        relative_error=problem.relative_error(value),
-        objective=value + problem.penalty(blocks),
-        shares=parts[order] / (parts.sum() or 1),
-        summary=summarise(problem, codes, order),
-    )
+
+
+def _solve(
+    settings: Settings,
+    sort: bool,
+    allowed_error: float,
+    rng: np.random.Generator,
+    deadline: Deadline,
+    watch: Watcher,
+    start: Start,
+) -> Fit:
+    """Run the user's solver from the start, and encode the samples."""
+    problem, solver = start.problem, settings.solver
+
+    def model_at(state: State) -> Model:
+        return encoded(problem, state, settings, allowed_error, start.is_extended, sort)
+
+    def watched(problem: CPProblem, states: States) -> States:
+        if allowed_error < math.inf:
+            states = within_allowance(start, states, allowed_error)
+        return watch(shown(states, problem.describe), model_at)
+
+    until = Stopping(deadline, settings.tol, settings.max_iter, solver.window)
+    run = finish(start, until, rng, solver, watched)
+    with deadline.clock.paused():
+        end = run.state._replace(blocks=solver.tidied(problem, run.state.blocks))
+        end = anchored(problem, end.blocks) if settings.is_anchored else end
+        run = run._replace(state=end._replace(blocks=end.blocks[:1]))
+        model = model_at(end)
+    return Fit(model, problem, run, run.stop_reason == "callback" or deadline.is_past)

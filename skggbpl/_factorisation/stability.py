@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from skggbpl._data.algebra import ROUNDING
 from skggbpl._typing import Array
-
-_ROUNDING = 1e-20
 
 
 def stability(features: Sequence[Array], others: Sequence[Sequence[Array]]) -> Array:
@@ -21,7 +20,7 @@ def stability(features: Sequence[Array], others: Sequence[Sequence[Array]]) -> A
     matches = []
     for other in others:
         a, b = _inner(features, shared), _inner(shared, other)
-        apart = np.sqrt(np.maximum((1 - a * a) * (1 - b * b), _ROUNDING))
+        apart = np.sqrt(np.maximum((1 - a * a) * (1 - b * b), ROUNDING**2))
         cosines = (_inner(features, other) - a * b) / apart
         matches.append(cosines[linear_sum_assignment(cosines, maximize=True)].clip(0, 1))
     return np.mean(matches, axis=0) if matches else np.full(rank, np.nan)

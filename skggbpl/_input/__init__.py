@@ -1,1 +1,1 @@
-"""From what users pass, to checked arrays with their labels, and from those to a loss."""
+"""Turns what users pass into checked arrays, with their labels."""

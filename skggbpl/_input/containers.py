@@ -1,4 +1,4 @@
-"""From the containers that users bring to arrays."""
+"""Turns the containers that users bring into arrays."""
 
 import math
 import sys
@@ -7,15 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from skggbpl._data.local import is_sparse
+from skggbpl._data.local import is_dask, is_sparse
 from skggbpl._data.weighing import Weighted
 from skggbpl._input.foreign import not_numbers, unwrapped
 from skggbpl._typing import Array
-
-
-def is_dask(X: Any) -> bool:
-    module = sys.modules.get("dask.array")
-    return module is not None and isinstance(X, module.Array)
 
 
 def as_array(X: Any) -> Any:

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skggbpl._data.local import check_indices, float_type
-from skggbpl._factorisation.constraints.base import Fixed
+from skggbpl._factorisation.constraints.domain import Fixed
 from skggbpl._factorisation.encoder import Encoding
+from skggbpl._factorisation.reader import largest_square
 from skggbpl._input.foreign import unwrapped
 from skggbpl._input.labels import aligned
-from skggbpl._input.reading import Input, largest_square
+from skggbpl._input.reading import Input
 from skggbpl._kernels.families import family_of
 from skggbpl._typing import Array
 
@@ -31,7 +32,7 @@ def as_matrix(value: Any) -> Array:
 
 
 def check_shapes(stored: Sequence[Array], shape: tuple[int, ...], encoding: Encoding) -> None:
-    """Of a model's factors of features, for samples that `fit` saw in this shape."""
+    """Raise unless a model's factors of features suit the shape of the samples that `fit` saw."""
     rank, sizes = len(encoding["positions"]), tuple(len(np.atleast_1d(f)) for f in stored)
     if any(f.shape[1:] != (rank,) for f in stored) or shape not in (sizes, (math.prod(sizes),)):
         raise ValueError(
@@ -63,7 +64,7 @@ def rank_of(start: Sequence[Part]) -> int | None:
 def check_start(
     start: Sequence[Part], X: Input, shape: tuple[int, ...], rank: int
 ) -> list[Array | None]:
-    """Copies, one a mode, in the order of X's labels."""
+    """Checked copies of the start, one a mode, in the order of X's labels."""
     if len(start) != len(shape):
         raise ValueError(f"factors must be a list of {len(shape)} arrays, one for each mode of X.")
     factors: list[Array | None] = [None] * len(shape)

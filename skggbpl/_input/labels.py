@@ -22,7 +22,7 @@ def axes_of(table: Any) -> tuple[Any, Any]:
 
 
 def plain_labels(axis: Any) -> Labels:
-    """None if there are none, or they only number the positions."""
+    """The labels as plain values; None if there are none, or they only number the positions."""
     labels = [] if axis is None else [_plain(label) for label in axis]
     return None if labels == list(range(len(labels))) else labels
 
@@ -41,7 +41,7 @@ def order_of(wanted: Labels, present: Labels) -> list[int] | None:
 
 
 def aligned(name: str, table: Any, wanted: dict[int, tuple[Labels, str]]) -> Any:
-    """With its rows and columns in the order of X's labels, where both have labels.
+    """The table, its rows and columns in the order of X's labels, where both have labels.
 
     `wanted` has those labels by the table's axis, and whether they are X's "rows" or "columns".
     """

@@ -1,18 +1,18 @@
-"""From the weights that users bring to an array that has the axes of X, in their order."""
+"""Turns the weights that users bring into an array that has the axes of X, in their order."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from skggbpl._data.local import as_coo, is_sparse
-from skggbpl._input.containers import as_array, is_dask
+from skggbpl._data.local import as_coo, is_dask, is_sparse
+from skggbpl._input.containers import as_array
 from skggbpl._input.foreign import unwrapped
 from skggbpl._input.labels import Labels, aligned, order_of, plain_labels
 
 
 def as_weights(weights: Any, X: Any, rows: Labels, columns: Labels) -> Any | None:
-    """None where they change nothing. Their values are yet to be checked."""
+    """The weights as an array, or None where they change nothing. Values are checked later."""
     if weights is None:
         return None
     if hasattr(weights, "iloc") and weights.ndim == 1:
@@ -29,7 +29,7 @@ def as_weights(weights: Any, X: Any, rows: Labels, columns: Labels) -> Any | Non
 
 
 def _from_series(series: Any, shape: tuple[int, ...], rows: Labels, columns: Labels) -> Any:
-    """For the features, unless its labels are the samples' and not theirs."""
+    """Weights for the features, unless the labels are the samples' and not theirs."""
     labels = plain_labels(series.index)
     fits = [
         len(series) == size and (labels == wanted or order_of(wanted, labels) is not None)

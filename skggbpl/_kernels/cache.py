@@ -15,7 +15,7 @@ from typing import Any
 
 
 def _sources(folder: Any) -> bytes:
-    """Those of all the kernels, since each holds the code of the routines that it calls."""
+    """The source of all the kernels, since each holds the code of the routines that it calls."""
     entries = sorted(folder.iterdir(), key=str) if folder.is_dir() else []
     files = [each.read_bytes() for each in entries if each.name.endswith((".py", ".pyc"))]
     return b"".join([*files, *(_sources(each) for each in entries if each.name != "__pycache__")])

@@ -119,26 +119,6 @@ def gather_product(matrix: Matrix, strip: Array, first: int, out: Array) -> None
 
 
 @kernel
-def scatter_product(matrix: Matrix, factor: Matrix, first: int, sums: Array, out: Array) -> None:
-    """The same by Gustavson's method, at a cost that follows the nonzeros of the factor.
-
-    The cells are arranged for the factor's own mode. Its column j has the `entries` and
-    `rows` from `columns[j]` to before `columns[j + 1] - 1`. `sums` is the strip, transposed.
-    """
-    (starts, leaves, values), (entries, columns, rows) = matrix, factor
-    for k in range(len(sums)):
-        total = sums[k]
-        _clear(total)
-        for q in range(columns[first + k], columns[first + k + 1] - 1):
-            i, entry = rows[q], entries[q]
-            for p in range(unsigned(starts[i]), unsigned(starts[i + 1])):
-                total[leaves[p]] += entry * values[p]
-    for i in range(len(out)):
-        for k in range(len(sums)):
-            out[i, unsigned(first + k)] = sums[k, i]
-
-
-@kernel
 def model_mttkrp(cells: Arranged, scratch: Array, own: Array, values: Array, out: Array) -> None:
     """The MTTKRP of the weighted model at the cells; `own` is the factor of the arranged mode."""
     rows, fibres, branches, leaves, _, weights, stack, leaf = cells
@@ -178,14 +158,6 @@ def model(cells: Arranged, scratch: Array, own: Array, out: Array) -> None:
     for i in range(len(own)):
         first = cells.fibres[cells.rows[i]] - cells.fibres[cells.rows[0]]
         row_model(cells, i, own[i], scratch[0], out[first:])
-
-
-@kernel
-def weights(fibres: Array, leaves: Array, by_fibre: Array, by_leaf: Array, out: Array) -> None:
-    """For each cell, the product of its fibre's and its leaf's."""
-    for f in range(len(by_fibre)):
-        for p in range(unsigned(fibres[f]), unsigned(fibres[f + 1])):
-            out[p] = by_fibre[f] * by_leaf[leaves[p]]
 
 
 @kernel

@@ -7,7 +7,7 @@ from skggbpl._typing import Array
 
 @kernel
 def split_columns(starts: Array, rows: Array, height: int, bounds: Array) -> None:
-    """From a factor's columns as `nonzeros.by_column` lists them, to what `contract` takes."""
+    """Turn a factor's columns, as `nonzeros.by_column` lists them, into what `contract` takes."""
     short_loops()
     for j in range(len(starts) - 1):
         p = starts[j]

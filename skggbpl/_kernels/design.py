@@ -22,7 +22,7 @@ _STRIP = 256
 
 
 def memory(n_cells: int, rank: int, leaf: Array) -> tuple[Array, Array]:
-    """For the design of a row with this many cells, and for as many indices."""
+    """Scratch for the design of a row with this many cells, and for as many indices."""
     # Rows of an odd number of cache lines spread over all of the cache.
     line, width = CACHE_LINE // leaf.itemsize, leaf.shape[1]
     length = (-(-max(n_cells, width + 1) // line) | 1) * line
@@ -31,7 +31,7 @@ def memory(n_cells: int, rank: int, leaf: Array) -> tuple[Array, Array]:
 
 @routine
 def gather(cells: Arranged, i: int, design: Array, indices: Array) -> tuple[int, int]:
-    """Of row i. Returns its first cell, and their number."""
+    """Gather the design of row i. Returns its first cell, and their number."""
     seldom_loops()
     rows, fibres, branches, leaves, _, _, stack, leaf = cells
     first = fibres[rows[i]]
@@ -47,7 +47,7 @@ def gather(cells: Arranged, i: int, design: Array, indices: Array) -> tuple[int,
 
 @routine
 def dot_rows(vector: Array, design: Array, first: int, rows: Array, last: int, out: Array) -> None:
-    """With the design from cell `first` on, for `rows` up to `last`.
+    """Multiply `vector` by the design from cell `first` on, for `rows` up to `last`.
 
     Four rows a pass; the last stands in past the end.
     """

@@ -120,7 +120,7 @@ class _KernelCache(caching.NullCache):
         cache.write(self._paths(sig, cpu_of(cres.target_context)), serialize.dumps(_reduce(cres)))
 
     def _paths(self, signature: Any, cpu: Any) -> list[Path]:
-        """In the places that numba documents, in its order."""
+        """The kernel's files, in the places that numba documents, and in its order."""
         own = Path(__file__).with_name("__pycache__")
         first = Path(_config["CACHE_DIR"], "skggbpl") if _config["CACHE_DIR"] else own
         second = Path(AppDirs("numba", appauthor=False).user_cache_dir, "skggbpl")

@@ -127,7 +127,7 @@ def _add_strip(builder: Any, strip: "_Strip", first: Any) -> None:
 
 
 class _Strip(ABC):
-    """Loads and stores `size` vectors, the last of which may reach past `length`."""
+    """A strip of `size` vectors to load and store, the last of which may reach past `length`."""
 
     def __init__(self, builder: Any, vector: Any, size: int, length: Any) -> None:
         self._builder, self.vector, self._length = builder, vector, length
@@ -244,7 +244,7 @@ def _lower_gather_columns(context: Any, builder: Any, signature: Any, args: Any)
 
 
 def _transposed(builder: Any, tile: list[Any], group: int) -> list[Any]:
-    """First within each `group` of lanes, and then whole groups, as the CPU shuffles."""
+    """Transpose within each `group` of lanes, and then whole groups, as the CPU shuffles."""
     n = len(tile)
     squares = [_shuffled(builder, tile[k : k + group], 1) for k in range(0, n, group)]
     columns = [_shuffled(builder, [square[k] for square in squares], group) for k in range(group)]
@@ -252,7 +252,7 @@ def _transposed(builder: Any, tile: list[Any], group: int) -> list[Any]:
 
 
 def _shuffled(builder: Any, vectors: list[Any], size: int) -> list[Any]:
-    """Transposes squares whose entries are `size` lanes, by perfect shuffles."""
+    """Transpose squares whose entries are `size` lanes, by perfect shuffles."""
     n, lanes = len(vectors), vectors[0].type.count
     both = np.arange(2 * lanes).reshape(2, -1, n, size).transpose(1, 2, 0, 3)
     for _ in range(n.bit_length() - 1):
@@ -264,7 +264,7 @@ def _shuffled(builder: Any, vectors: list[Any], size: int) -> list[Any]:
 
 @_typed(lambda x: types.float64, types.Float)
 def _lower_log(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    """With x = 2^e m and m within sqrt(2) of 1: e log(2) + 2 atanh((m - 1) / (m + 1))."""
+    """log(2^e m) is e log(2) + 2 atanh((m - 1) / (m + 1)), with m within sqrt(2) of 1."""
     real = ir.DoubleType()
     bits = builder.bitcast(context.cast(builder, args[0], signature.args[0], types.float64), _INT)
     exponent = builder.ashr(builder.sub(bits, builder.bitcast(real(0.5**0.5), _INT)), _INT(52))
@@ -313,7 +313,7 @@ def _lower_prefetch(context: Any, builder: Any, signature: Any, args: Any) -> An
 
 
 def _prefetch(builder: Any, address: Any) -> None:
-    """For reading, into all levels, as data."""
+    """Prefetch for reading, into all levels, as data."""
     address = builder.bitcast(address, voidptr_t)
     _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(_INDEX, (0, 3, 1)))
 

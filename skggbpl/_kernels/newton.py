@@ -14,7 +14,7 @@ from skggbpl._kernels import rows, tableau
 from skggbpl._kernels.design import dot_rows
 from skggbpl._kernels.jit import kernel, routine, signed
 from skggbpl._kernels.rows import Problems, Row, push, rebuild, sweep, value
-from skggbpl._kernels.supports import Appraisal
+from skggbpl._kernels.supports import CLEARLY, Appraisal
 from skggbpl._kernels.tableau import MEMBERS, Tableau, over, settle
 from skggbpl._kernels.vectors import padded_length, pointer, seldom_loops
 from skggbpl._typing import Array
@@ -30,8 +30,6 @@ _DAMPING = 1e-7
 _OUTSIDERS, _TRIES = 8, 3
 # An estimate can be too high, so a search tries a member if this share of it would pay.
 _HOPE = 0.2
-# A move must gain this share of the row's size, so that rounding does not settle ties.
-_CLEARLY = 1e-7
 
 Scratch: TypeAlias = tuple[tableau.Memory, Array, Array]
 
@@ -162,7 +160,7 @@ def _rate_outsiders(row: Row, work: Work, background: int) -> None:
         work.gains[j] = 0.0
         if j >= background and row.point[j] == 0 and row.sums[j] < np.inf:
             g, c, _ = rows.moments(row, j)
-            if g > (1 + _CLEARLY) * push(row, j) and c > 0:
+            if g > (1 + CLEARLY) * push(row, j) and c > 0:
                 work.gains[j] = rows.lone_gain(row, j, g, c)
 
 
@@ -173,7 +171,7 @@ def _take_largest(scores: Array, count: int, weights: Array) -> int:
     best, record = signed(-1), 0.0
     for j in range(count):
         if scores[j] > record * weights[j]:
-            best, record = j, scores[j] / weights[j] * (1 + _CLEARLY)
+            best, record = j, scores[j] / weights[j] * (1 + CLEARLY)
     if best >= 0:
         scores[best] = 0.0
     return best
@@ -193,19 +191,19 @@ def _rate_members(row: Row, work: Work, background: int) -> int:
 
 
 @routine
-def _cheapest(row: Row, work: Work, weights: Array, prices: Array) -> tuple[int, float]:
-    """The member with the least estimate, less its price and over its weight; or -1."""
+def _cheapest(row: Row, work: Work, weights: Array, penalties: Array) -> tuple[int, float]:
+    """The member with the least estimate, less its penalty and over its weight; or -1."""
     cheapest, record = signed(-1), np.inf
     for j in range(row.rank):
-        cost = (work.estimates[j] - prices[j]) / weights[j]
-        if cost + _CLEARLY * abs(cost) < record:
+        cost = (work.estimates[j] - penalties[j]) / weights[j]
+        if cost + CLEARLY * abs(cost) < record:
             cheapest, record = j, cost
     return cheapest, record
 
 
 @routine
 def _drop_best(
-    row: Row, work: Work, background: int, weights: Array, prices: Array, tries: int, bar: float
+    row: Row, work: Work, background: int, weights: Array, penalties: Array, tries: int, bar: float
 ) -> float:
     """Drop the member that costs least, as `_cheapest` reckons it, of those estimated below `bar`.
 
@@ -216,7 +214,7 @@ def _drop_best(
     _store(row, work.before)
     _store(row, work.best)
     for _ in range(tries):
-        j, estimate = _cheapest(row, work, weights, prices)
+        j, estimate = _cheapest(row, work, weights, penalties)
         if not estimate < bar:
             break
         saved, work.before[j], work.estimates[j] = work.before[j], 0.0, np.inf
@@ -224,8 +222,10 @@ def _drop_best(
         rows.share_out(row)
         _refit(row, work, _ROUGH)
         work.before[j], trial = saved, value(row)
-        if trial < np.inf and (result == np.inf or (trial - level - prices[j]) / weights[j] < bar):
-            result, bar = trial, min(bar, (trial - level - prices[j]) / weights[j])
+        if trial < np.inf and (
+            result == np.inf or (trial - level - penalties[j]) / weights[j] < bar
+        ):
+            result, bar = trial, min(bar, (trial - level - penalties[j]) / weights[j])
             _store(row, work.best)
     _restore(row, work.best, background)
     return result
@@ -244,13 +244,13 @@ def solve(problems: Problems, roughly: bool, scratch: Scratch) -> None:
 
 @kernel
 def appraise(problems: Problems, options: Appraisal, scratch: Scratch) -> None:
-    """Overwrite each entry with its worth, as `supports.appraise` does."""
+    """Overwrite each entry with its saliency, as `supports.appraise` does."""
     seldom_loops()
     entries, _, _, ceiling, weights, min_size, tries = options
     work, points, background = _work(scratch), problems.points, problems.background
     rank, charges = points.shape[1], pointer(weights)
     for j in range(rank):
-        work.kept[j] = 0.0  # no entry has a price
+        work.kept[j] = 0.0  # no entry has a penalty
     for i in range(len(points)):
         row, out = rows.load(problems, i), points[i]
         _restore(row, pointer(out), background)
@@ -286,30 +286,30 @@ def appraise(problems: Problems, options: Appraisal, scratch: Scratch) -> None:
             work.ends[n_segments], n_segments = n_steps, n_segments + 1
 
         for j in range(rank):
-            price, segment = 0.0, 0
+            penalty, segment = 0.0, 0
             while work.steps[j] >= 0 and segment < n_segments:
-                price = max(work.rises[segment] / work.masses[segment], 0.0)
+                penalty = max(work.rises[segment] / work.masses[segment], 0.0)
                 segment = n_segments if work.steps[j] < work.ends[segment] else segment + 1
-            out[j] = price * weights[j] + (work.estimates[j] if work.steps[j] == np.inf else 0.0)
+            out[j] = penalty * weights[j] + (work.estimates[j] if work.steps[j] == np.inf else 0.0)
 
 
 @routine
-def _bill(row: Row, prices: Array, background: int) -> tuple[float, int]:
-    """What the members' prices add up to, and their count."""
+def _l0_term(row: Row, penalties: Array, background: int) -> tuple[float, int]:
+    """What the members' penalties add up to, and their count."""
     seldom_loops()
     paid, size = 0.0, 0
     for j in range(background, row.rank):
-        paid, size = paid + prices[j] * (row.point[j] > 0), size + (row.point[j] > 0)
+        paid, size = paid + penalties[j] * (row.point[j] > 0), size + (row.point[j] > 0)
     return paid, size
 
 
 @routine
 def _improve(
-    row: Row, work: Work, background: int, prices: Array, max_size: int, margin: float
+    row: Row, work: Work, background: int, penalties: Array, max_size: int, margin: float
 ) -> float:
-    """Make moves while one gains `margin`. Returns f plus the members' prices."""
+    """Make moves while one gains `margin`. Returns f plus the members' penalties."""
     seldom_loops()
-    record, improved = value(row) + _bill(row, prices, background)[0], True
+    record, improved = value(row) + _l0_term(row, penalties, background)[0], True
     while improved:
         improved, newcomer = False, signed(-1)  # the first try only drops
         _store(row, work.kept)
@@ -318,16 +318,16 @@ def _improve(
             if newcomer >= 0:
                 row.allowed[newcomer] = 1
                 _refit(row, work, _ROUGH)
-            paid, size = _bill(row, prices, background)
+            paid, size = _l0_term(row, penalties, background)
             cost = value(row) + paid
             if size > max_size or not cost < record - margin:
                 _rate_members(row, work, background)
                 for j in range(row.rank):
                     work.estimates[j] = np.inf if j == newcomer else _HOPE * work.estimates[j]
                 cost = _drop_best(
-                    row, work, background, work.ones, prices, signed(_TRIES), record - cost
+                    row, work, background, work.ones, penalties, signed(_TRIES), record - cost
                 )
-                cost += _bill(row, prices, background)[0]
+                cost += _l0_term(row, penalties, background)[0]
             if cost < record - margin:
                 record, improved = cost, True
                 break
@@ -339,20 +339,20 @@ def _improve(
 
 
 @kernel
-def search(problems: Problems, prices: Array, max_size: int, scratch: Scratch) -> None:
-    """Add, drop and swap entries while that lowers f plus the entries' prices.
+def search(problems: Problems, penalties: Array, max_size: int, scratch: Scratch) -> None:
+    """Add, drop and swap entries while that lowers f plus the entries' penalties.
 
-    Searches from the point and from 0, which often end apart, and keeps the better. `prices`
+    Searches from the point and from 0, which often end apart, and keeps the better. `penalties`
     are for each row.
     """
     seldom_loops()
     work, points, background = _work(scratch), problems.points, problems.background
     for i in range(len(points)):
         row, record = rows.load(problems, i), np.inf
-        margin = _CLEARLY * rows.size_of(row)
+        margin = CLEARLY * rows.size_of(row)
         for _ in range(2):
             _begin(row, work, background, _ROUGH)
-            cost = _improve(row, work, background, pointer(prices[i]), max_size, margin)
+            cost = _improve(row, work, background, pointer(penalties[i]), max_size, margin)
             if cost < record - margin:
                 _refit(row, work, _FINE)
                 _store(row, pointer(points[i]))

@@ -53,7 +53,7 @@ class Problems(NamedTuple):
     cells: Arranged
     values: tuple[Array, Array]  # of the cells, in float32 or else in float64: one code reads both
     alpha: float
-    background: int  # so many first entries are always allowed, and have no worth
+    background: int  # so many first entries are always allowed, and have no saliency
     least: float  # of `base`, whose inverse is still finite
     sums: Array  # for each row, or for all; infinite for a component that is fixed
     fixed: Array  # for each row, or for none
@@ -183,7 +183,7 @@ def total(row: Row, values: Array) -> float:
 
 @routine
 def size_of(row: Row) -> float:
-    """On the scale of its loss: the sum of x^beta."""
+    """The row's size on the scale of its loss: the sum of x^beta."""
     result = 0.0
     for p in range(padded_length(row.model)):
         result += row.wx[p] * _slope(row.family, 0.0, row.x[p] + row.base[p])
@@ -354,7 +354,7 @@ def share_out(row: Row) -> None:
 
 @kernel
 def descend(problems: Problems, free: int, sweeps: int, gamma: float) -> None:
-    """In place. Zeros may move in the first sweep, and there in the first `free` columns."""
+    """Step in place. Zeros may move in the first sweep, and there in the first `free` columns."""
     seldom_loops()
     for i in range(len(problems.points)):
         row, out = load(problems, i), problems.points[i]

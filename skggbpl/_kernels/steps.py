@@ -103,7 +103,7 @@ def sweep_sparse(point: Array, target: Array, hessian: Panels, plan: Sweeps, out
 
 @kernel
 def sweep_dense(point: Array, target: Array, hessian: Tiles, plan: Sweeps, out: Array) -> None:
-    """As `sweep_sparse`, on a batch of rows at a time: they are the vector lanes."""
+    """Coordinate descent on a batch of rows at a time: they are the vector lanes."""
     short_loops()
     (couplings, columns, values, targets, moved), (step, count, keep_zeros) = hessian, plan
     rank, batch = values.shape
@@ -150,7 +150,7 @@ def overshoot(new: Array, old: Array, weight: float, curvature: Array, gently: b
 
 @kernel
 def squared_distance(a: Array, b: Array, weights: Array) -> float:
-    """With one weight a column."""
+    """The squared distance, under one weight a column."""
     result = 0.0
     for i in range(a.shape[0]):
         for j in range(a.shape[1]):

@@ -18,15 +18,15 @@ from skggbpl._typing import Array
 _FLAT = 1e-10
 # An entry that gains below this share of what its row does is rounding.
 _ROUNDING = 1e-14
-# A later choice must win by this factor, so that rounding does not settle ties.
-_CLEARLY = 1 + 1e-7
+# A later choice must win by this share, so that rounding does not settle ties.
+CLEARLY = 1e-7
 
 
 class Problems(NamedTuple):
     rows: Array  # changed in place
     target: Array
     hessians: Array  # one for each row, or one for all
-    background: int  # so many first entries have no worth, and count towards no size
+    background: int  # so many first entries have no saliency, and count towards no size
     memory: table.Memory
     spare: Array  # scratch: a row for each component, and three more
 
@@ -36,10 +36,10 @@ class Appraisal(NamedTuple):
 
     entries: int  # a row first takes in up to this many
     outsiders: int  # from this many, which have the steepest slopes
-    floors: Array  # by component: a newcomer must be worth this much
-    ceiling: float  # worth above this price may be approximate
-    weights: Array  # entry j is charged weights[j] times the price
-    min_size: int  # the worth of a row's best entries, this many, may be approximate too
+    floors: Array  # by component: the least saliency of a newcomer
+    ceiling: float  # a saliency above this may be approximate
+    weights: Array  # entry j is charged weights[j] times the penalty
+    min_size: int  # the saliency of a row's best entries, this many, may be approximate too
     tries: int  # where a drop's cost can only be estimated, this many candidates are refitted
 
 
@@ -95,20 +95,20 @@ def _best_newcomer(tableau: Tableau, target: Array, floors: Array) -> int:
             j, gain = tableau.order[t], slope * slope / curvature
             independent = curvature > DEPENDENT * tableau.norms[j] > 0
             if independent & (slope > _FLAT * abs(target[j])) & (gain >= 2 * floors[j]):
-                best, record = signed(t), _CLEARLY * gain
+                best, record = signed(t), (1 + CLEARLY) * gain
     return best
 
 
 @routine
 def _cheapest(tableau: Tableau, weights: Array, background: int) -> tuple[int, float]:
-    """The position of the member that costs least to drop, for its weight; and that price."""
+    """The position of the member that costs least to drop, for its weight; and that penalty."""
     short_loops()
     cheapest, record = 0, np.inf
     for s in range(tableau.n[MEMBERS]):
         value, diagonal = tableau.value[tableau.slots[s]], tableau.diagonal[tableau.slots[s]]
-        price = -value * value / (2 * diagonal * weights[tableau.order[s]])
-        if (price * _CLEARLY < record) & (tableau.order[s] >= background):
-            cheapest, record = s, price
+        penalty = -value * value / (2 * diagonal * weights[tableau.order[s]])
+        if (penalty * (1 + CLEARLY) < record) & (tableau.order[s] >= background):
+            cheapest, record = s, penalty
     return cheapest, record
 
 
@@ -128,17 +128,17 @@ def _extend_hull(tableau: Tableau, weights: Array, rise: float, end: int, hull: 
 
 
 @routine
-def _write_worths(
+def _write_saliencies(
     tableau: Tableau, weights: Array, hull: Array, full: int, rounding: float, out: Array
 ) -> None:
     """Entries that left get their segment's slope; the rest, their cost on top of the last."""
     short_loops()
     order, s, dearest = tableau.order, tableau.n[MEMBERS], 0.0
     while s < full:
-        price = hull[0, s] / hull[1, s] if hull[0, s] > rounding else 0.0
+        penalty = hull[0, s] / hull[1, s] if hull[0, s] > rounding else 0.0
         for t in range(s, signed(hull[2, s])):
-            out[order[t]] = price * weights[order[t]]
-        s, dearest = signed(hull[2, s]), price if price > dearest else dearest
+            out[order[t]] = penalty * weights[order[t]]
+        s, dearest = signed(hull[2, s]), penalty if penalty > dearest else dearest
     for s in range(tableau.n[MEMBERS]):
         value, diagonal = tableau.value[tableau.slots[s]], tableau.diagonal[tableau.slots[s]]
         out[order[s]] = dearest * weights[order[s]] - value * value / (2 * diagonal)
@@ -146,7 +146,7 @@ def _write_worths(
 
 @routine
 def _note_norms(tableau: Tableau, hessians: Array, i: int) -> int:
-    """Returns the place of row i's Hessian."""
+    """Copy the diagonal of row i's Hessian, and return the place of that Hessian."""
     for j in range(hessians.shape[1] if i < len(hessians) else 0):
         tableau.norms[j] = hessians[i, j, j]
     return min(i, len(hessians) - 1)
@@ -219,10 +219,10 @@ def solve(problems: Problems, entries: int, outsiders: int, floor: float, share:
 
 @kernel
 def appraise(problems: Problems, options: Appraisal) -> None:
-    """Overwrite each entry with its worth.
+    """Overwrite each entry with its saliency.
 
-    Members leave one by one. The worths are the slopes of that path's lower convex hull, so
-    cutting at any price gives the point of the path that is best there.
+    Members leave one by one. The saliencies are the slopes of that path's lower convex hull, so
+    cutting at any penalty gives the point of the path that is best there.
     """
     short_loops()
     rows, target, hessians, background, memory, spare = problems
@@ -241,22 +241,22 @@ def appraise(problems: Problems, options: Appraisal) -> None:
         full, total = n[MEMBERS], 0.0
         spare[0, full] = spare[1, full] = 0.0
         while n[MEMBERS] > min_size + (background if min_size else 0):
-            cheapest, price = _cheapest(tableau, weights, background)
-            if price > ceiling or order[cheapest] < background:
+            cheapest, penalty = _cheapest(tableau, weights, background)
+            if penalty > ceiling or order[cheapest] < background:
                 break
             size, rise = n[MEMBERS], pivot(tableau, hessian, cheapest)
             narrow = is_stale(n) or n[WIDTH] > 2 * size + 16
             rise += settle(tableau, hessian, wanted, size - 1, size - 1 if narrow else walk_on)
             _extend_hull(tableau, weights, rise, size, spare)
             total += abs(rise)
-        _write_worths(tableau, weights, spare, full, _ROUNDING * total, rows[i])
+        _write_saliencies(tableau, weights, spare, full, _ROUNDING * total, rows[i])
         for j in range(background):
             rows[i, j] = 0.0
 
 
 @routine
 def _best_single(
-    tableau: Tableau, prices: Array, background: int, max_size: int, least: float
+    tableau: Tableau, penalties: Array, background: int, max_size: int, least: float
 ) -> int:
     """The position whose move in or out gains most, and over `least`; or -1."""
     short_loops()
@@ -267,7 +267,7 @@ def _best_single(
     for t in range(tableau.n[WIDTH] if room > 0 or background else size):
         value, diagonal = tableau.value[tableau.slots[t]], tableau.diagonal[tableau.slots[t]]
         j = tableau.order[t]
-        gain = value * value / (2 * diagonal) + (prices[j] if t < size else -prices[j])
+        gain = value * value / (2 * diagonal) + (penalties[j] if t < size else -penalties[j])
         if gain > record and (
             t < size
             or (
@@ -282,19 +282,19 @@ def _best_single(
 
 @routine
 def _best_swap(
-    tableau: Tableau, prices: Array, background: int, least: float, spare: Array
+    tableau: Tableau, penalties: Array, background: int, least: float, spare: Array
 ) -> tuple[int, int]:
     """The positions to leave and to enter that gain most, and over `least`; or -1."""
     short_loops()
     order, slots, value, diagonal = tableau.order, tableau.slots, tableau.value, tableau.diagonal
     size, width, charged, rows = tableau.n[MEMBERS], tableau.n[WIDTH], spare[0], spare[3:]
     for t in range(width):
-        charged[slots[t]] = prices[order[t]] if t >= size else np.inf
+        charged[slots[t]] = penalties[order[t]] if t >= size else np.inf
     out, into, record = -1, -1, least
     for s in range(size):
         p = slots[s]
         scale, row, shift = -1 / diagonal[p], rows[p], -value[p] / diagonal[p]
-        saving, any_beats = prices[order[s]] - shift * value[p] / 2, False
+        saving, any_beats = penalties[order[s]] - shift * value[p] / 2, False
         # An outsider's slope and curvature once s has left. Few members have a good swap.
         for u in range(width):
             slope, curvature = value[u] + row[u] * shift, diagonal[u] + row[u] * row[u] * scale
@@ -311,8 +311,8 @@ def _best_swap(
 
 
 @kernel
-def search(problems: Problems, row_prices: Array, max_size: int) -> None:
-    """Add, drop and swap entries while that lowers the value plus the entries' prices.
+def search(problems: Problems, row_penalties: Array, max_size: int) -> None:
+    """Add, drop and swap entries while that lowers the value plus the entries' penalties.
 
     Searches from `rows` and from 0, which often end apart, and keeps the better.
     """
@@ -321,7 +321,11 @@ def search(problems: Problems, row_prices: Array, max_size: int) -> None:
     tableau = table.over(memory)
     n, order, slots, rank = tableau.n, tableau.order, tableau.slots, rows.shape[1]
     for i in range(len(rows)):
-        hessian, prices, record = hessians[_note_norms(tableau, hessians, i)], row_prices[i], np.inf
+        hessian, penalties, record = (
+            hessians[_note_norms(tableau, hessians, i)],
+            row_penalties[i],
+            np.inf,
+        )
         for from_zero in range(2):
             size, width = _line_up(tableau, rows[i], hessian, target[i], rank, spare)
             for t in range(rank if from_zero else 0):
@@ -332,7 +336,7 @@ def search(problems: Problems, row_prices: Array, max_size: int) -> None:
                 fit = paid = 0.0
                 for s in range(n[MEMBERS]):
                     fit += tableau.value[slots[s]] * target[i, order[s]] / 2
-                    paid += prices[order[s]]
+                    paid += penalties[order[s]]
                 cost, least = paid - fit, _FLAT * abs(fit)
                 # A move can gain less than it promised, where others then go to 0.
                 if not cost < last - least / 2:
@@ -340,10 +344,10 @@ def search(problems: Problems, row_prices: Array, max_size: int) -> None:
                 if cost < record - least / 2:
                     record = cost
                     _write_point(tableau, rank, rows[i])
-                first, second = _best_single(tableau, prices, background, max_size, least), -1
+                first, second = _best_single(tableau, penalties, background, max_size, least), -1
                 if first < 0:
                     table.update_rows(tableau, spare[3:])
-                    first, second = _best_swap(tableau, prices, background, least, spare)
+                    first, second = _best_swap(tableau, penalties, background, least, spare)
                 for position in (first, second):
                     if position >= 0:
                         pivot(tableau, hessian, position)

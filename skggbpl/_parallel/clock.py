@@ -1,9 +1,11 @@
-"""Wall time that leaves compilation out."""
+"""Wall time that leaves compilation out, and deadlines in it."""
 
+import math
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 from skggbpl._kernels.jit import listening
 
@@ -53,6 +55,30 @@ class Clock:
             yield
         finally:
             self.on_end()
+
+
+@dataclass(frozen=True)
+class Deadline:
+    """The time by which some work must end. No other part of a fit looks at the clock."""
+
+    clock: Clock
+    end: float = math.inf
+
+    @property
+    def is_past(self) -> bool:
+        return self.clock() >= self.end
+
+    def halfway(self) -> "Deadline":
+        """The deadline of a stage, which leaves half of the time that is left to later ones."""
+        return Deadline(self.clock, (self.clock() + self.end) / 2)
+
+    def paced(self, count: int) -> Iterator[float]:
+        """Progress up to 1 in so many even steps; or in longer ones, so as to end in time."""
+        began, progress = self.clock(), 0.0
+        for step in range(1, count + 1):
+            if progress < 1:
+                spent = 1 if self.is_past else (self.clock() - began) / (self.end - began)
+                yield (progress := min(max(step / count, spent), 1))
 
 
 @contextmanager

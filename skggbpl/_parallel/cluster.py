@@ -93,7 +93,7 @@ class ClusterRunner(Runner):
         self._futures.update(zip(keys, futures, strict=True))
 
     def _withdraw(self, keys: list[Any]) -> None:
-        """Those that are not done. Asked for again, they go to workers that are running."""
+        """Withdraw the tasks that are not done. Asked for again, they go to running workers."""
         for key in keys:
             if not self._futures[key].done():
                 self._futures.pop(key).release()

@@ -41,7 +41,7 @@ def memory(root: Path = Path("/")) -> float:
 
 
 def _limit_files(root: Path) -> Iterator[Path]:
-    """Of this process's group and those above it, in cgroup v2 and v1."""
+    """The files of limits for this process's group and those above it, in cgroup v2 and v1."""
     groups = {"": "/", "memory": "/"}
     with suppress(OSError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():

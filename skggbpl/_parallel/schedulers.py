@@ -30,7 +30,7 @@ def runner_for(X: Any) -> Iterator[Runner]:
 
 
 def _pool() -> ProcessPoolExecutor:
-    """As Dask's settings describe it. Like Dask's own, it can send a lambda."""
+    """A pool as Dask's settings describe it. Like Dask's own, it can send a lambda."""
     return ProcessPoolExecutor(
         dask.config.get("num_workers", None) or CPU_COUNT,
         context=dask.multiprocessing.get_context(),

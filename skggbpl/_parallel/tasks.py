@@ -57,7 +57,7 @@ class Tasks(NamedTuple):
         after: Sequence["Tasks"] = (),
         annotations: Mapping[str, Any] | None = None,
     ) -> "Tasks":
-        """From tuples of a function and keys of the tasks that they come `after`."""
+        """Tasks from tuples of a function and keys of the tasks that they come `after`."""
         name = f"skggbpl-{label}-{uuid.uuid4().hex}"
         keys = [(name, i) for i in range(len(tasks))]
         return cls.named(keys, tasks, after, annotations)
@@ -112,5 +112,5 @@ class Runner:
         return stores
 
     def another(self) -> "Runner":
-        """For other chunks, on the same scheduler."""
+        """A runner for other chunks, on the same scheduler."""
         return self

@@ -18,10 +18,9 @@ from skggbpl._parallel import blas, machine
 
 T = TypeVar("T")
 
-# Below this many multiply-adds, waking a thread costs more than it saves.
-_MIN_WORK = 1e6
-# A thread takes several slices only if each has this many: every slice waits for the interpreter.
-_SPARE_WORK = 2e7
+# In multiply-adds. Below the first, any preparation, such as waking a thread, costs more than it
+# saves. Above the second even a slow one pays, such as another slice or a search for zeros.
+SMALL_WORK, LARGE_WORK = 2e6, 2e7
 _BATCH = 2**16
 # BLAS needs about this many rows to reach its speed.
 _BLAS_ROWS = 128
@@ -48,7 +47,7 @@ def team(work: float = math.inf) -> Iterator[None]:
 
     `work` is the most multiply-adds in any one task, where that is known.
     """
-    if work < _MIN_WORK / 10 or not (cores := _cores).acquire(blocking=False):
+    if work < SMALL_WORK / 20 or not (cores := _cores).acquire(blocking=False):
         yield
         return
     try:
@@ -65,7 +64,7 @@ def team(work: float = math.inf) -> Iterator[None]:
 def n_sharing(n_rows: int, work: float) -> int:
     """How many threads `split` would give such a task."""
     _, size = getattr(_local, "team", None) or (None, 1)
-    return int(max(min(size, n_rows, work // _MIN_WORK), 1))
+    return int(max(min(size, n_rows, 2 * work // SMALL_WORK), 1))
 
 
 def split(task: Callable[[slice], T], n_rows: int, work: float, *, even: bool = False) -> list[T]:
@@ -74,11 +73,11 @@ def split(task: Callable[[slice], T], n_rows: int, work: float, *, even: bool = 
     `work` is the rough number of multiply-adds in all. Unless the rows are `even` in
     cost, there are several slices a thread, so that none waits long for another.
     """
-    if work < 2 * _MIN_WORK:
+    if work < SMALL_WORK:
         return [task(slice(0, n_rows))]
     pool, size = getattr(_local, "team", None) or (None, 1)
-    each = 1 if even else min(max(work // (_SPARE_WORK * size), 1), 4)
-    count = int(min(each * size, n_rows, work // _MIN_WORK))
+    each = 1 if even else min(max(work // (LARGE_WORK * size), 1), 4)
+    count = int(min(each * size, n_rows, 2 * work // SMALL_WORK))
     if pool is None or size == 1 or count < 2:
         return [task(slice(0, n_rows))]
 
@@ -106,7 +105,7 @@ def split(task: Callable[[slice], T], n_rows: int, work: float, *, even: bool = 
 
 def split_alike(task: Callable[[slice], None], n_rows: int, work: float) -> None:
     """`split`, into the same slices for any number of threads, so that BLAS rounds alike."""
-    most = max(min(n_rows // _BLAS_ROWS, work // _SPARE_WORK), 2) if work > 2 * _MIN_WORK else 1
+    most = max(min(n_rows // _BLAS_ROWS, work // LARGE_WORK), 2) if work > SMALL_WORK else 1
     count = 2 ** int(math.log2(most))
     slices = [slice(i * n_rows // count, (i + 1) * n_rows // count) for i in range(count)]
     split(lambda s: [*map(task, slices[s])], count, work)

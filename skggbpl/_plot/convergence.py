@@ -67,7 +67,7 @@ class ConvergenceDisplay:
         ax : matplotlib.axes.Axes or None, default=None
             Where to draw; by default, in a new figure.
         x : {"iteration", "time"}, default="iteration"
-            The horizontal axis. A warm-up takes time, but no iterations.
+            The horizontal axis. The initialisation takes time, but no iterations.
         y : {"relative_error", "objective"} or None, default=None
             The vertical axis; by default, the first that all histories have.
 

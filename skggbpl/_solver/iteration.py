@@ -35,7 +35,7 @@ class Stepper(Protocol):
 
 
 def inertia(max_beta: float) -> Iterator[float]:
-    """0, and then t_k / t_{k+1} up to `max_beta`. Restarts do not reset t."""
+    """The betas: 0, and then t_k / t_{k+1} up to `max_beta`. Restarts do not reset t."""
     t, beta = 1.0, 0.0
     while True:
         yield min(beta, max_beta)
@@ -46,8 +46,9 @@ def inertia(max_beta: float) -> Iterator[float]:
 class State(NamedTuple):
     blocks: Blocks
     objective: float
-    restarted: bool
+    restarted: bool = False
     discarded_rise: float = 0.0  # of a step that was not taken; only rounding may cause one
+    is_last: bool = False  # whether no further step may be taken
 
 
 States: TypeAlias = Generator[State, None, None]

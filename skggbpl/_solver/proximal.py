@@ -33,7 +33,9 @@ class Restricted(Protocol):
 
 
 class ProximalStepper:
-    """Steps one block. Holds the state of a run, which the metric must not."""
+    """The steps of one block. It holds the state of a run, which the metric must not."""
+
+    window = 10  # for `tol`: inertia makes these steps erratic
 
     def __init__(self, metric: Metric, gamma: float) -> None:
         self._metric, self._gamma = metric, gamma

@@ -107,7 +107,7 @@ class L0Penalty:
     Parameters
     ----------
     strength : float
-        The price of one nonzero, at least 0.
+        The cost of one nonzero, at least 0.
     """
 
     strength: float
@@ -120,7 +120,7 @@ class L0Penalty:
         return self.strength * int(np.count_nonzero(x))
 
     def prox(self, point: Array, weights: Array) -> Array:
-        """Keep the entries that are worth their price."""
+        """Keep the entries whose loss would cost more than `strength`."""
         return np.where(weights * point**2 / 2 > self.strength, point, 0)
 
 

@@ -1,1 +1,1 @@
-"""What a factor may hold: limits on nonzeros, and the choice of the entries that stay."""
+"""What a factor may hold: its domain, a limit on its nonzeros, and how those are cut."""

@@ -8,7 +8,7 @@ import numpy as np
 from skggbpl._data import nonzeros
 from skggbpl._data.nonzeros import Columns
 from skggbpl._factorisation.constraints import selection
-from skggbpl._factorisation.constraints.base import Constraint
+from skggbpl._factorisation.constraints.limit import Limit
 from skggbpl._kernels import selection as kernels
 from skggbpl._parallel.shards import PerShard, Sharded, apply, gather, total
 from skggbpl._parallel.threads import split
@@ -17,20 +17,18 @@ from skggbpl._typing import Array, Factor
 Scores: TypeAlias = Columns | Sharded[Columns]
 
 
-def cut_groups(
-    block: Factor, scores: Scores, constraint: Constraint, limit: int
-) -> tuple[Factor, Array]:
+def cut_groups(block: Factor, scores: Scores, budget: Limit, limit: int) -> tuple[Factor, Array]:
     """Keep `limit` entries of each column, or of all together. Also returns the cutoffs."""
-    grouped = apply(groups, scores, constraint.has_many_prices)
+    grouped = apply(groups, scores, budget.is_by_component)
     cutoffs = selection.cutoffs(grouped, limit)
     room = (limit - total(_count_where, np.greater, grouped, cutoffs)) * (cutoffs > 0)
     if room.any():
         tied = np.array(gather(_count_where, np.equal, grouped, cutoffs))
         shares = PerShard(list(np.maximum(room - (tied.cumsum(axis=0) - tied), 0)))
         scores = apply(_keep_first_ties, scores, cutoffs, shares)
-    cutoffs = cutoffs.repeat(constraint.shape[1] // len(cutoffs))
-    cutoffs[: constraint.background] = 0
-    return apply(_cut, block, scores, cutoffs, constraint.background), cutoffs
+    cutoffs = cutoffs.repeat(budget.domain.shape[1] // len(cutoffs))
+    cutoffs[: budget.domain.background] = 0
+    return apply(_cut, block, scores, cutoffs, budget.domain.background), cutoffs
 
 
 def scores(factor: Array, weights: Array, first: int) -> Columns:

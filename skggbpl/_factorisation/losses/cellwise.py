@@ -9,7 +9,7 @@ import numpy as np
 from skggbpl._data.algebra import without
 from skggbpl._data.base import Data, LocalData, in_float64
 from skggbpl._data.cells import Cells
-from skggbpl._factorisation.constraints.base import Constraint
+from skggbpl._factorisation.constraints.domain import Domain
 from skggbpl._factorisation.losses.newton import NewtonRows, exposure, least_model
 from skggbpl._kernels.families import Family, family_of
 from skggbpl._kernels.rows import FLOOR
@@ -65,11 +65,11 @@ class Cellwise:
         return total(np.einsum, "ij,ij->j", factors[0], rates)
 
     def uncovered(self, factors: Factors) -> tuple[float, float]:
-        """Of the cells where the model is 0: their share of the sum of X, and their loss."""
+        """The share of the sum of X that lies where the model is 0, and the loss there."""
         mass, cost = total(_uncovered, self.data.shards, self.family, factors[0], factors[1:])
         return mass / (self._mean * self._total_weight or 1), cost
 
-    def rows(self, factors: Factors, mode: int, alpha: float, on: Constraint) -> NewtonRows:
+    def rows(self, factors: Factors, mode: int, alpha: float, on: Domain) -> NewtonRows:
         others = without(factors, mode)
         return NewtonRows(self, self.data.dtype, others, mode, alpha, on.background, on.fixed)
 

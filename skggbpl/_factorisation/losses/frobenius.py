@@ -8,7 +8,7 @@ import numpy as np
 
 from skggbpl._data.algebra import inverse, without
 from skggbpl._data.base import Data, in_float64
-from skggbpl._factorisation.constraints.base import Constraint
+from skggbpl._factorisation.constraints.domain import Domain
 from skggbpl._factorisation.losses.base import RowProblems
 from skggbpl._factorisation.losses.observed import Hessians, ObservedRows, tie_ridges
 from skggbpl._factorisation.losses.quadratic import QuadraticRows
@@ -45,7 +45,7 @@ class Frobenius:
     def contributions(self, factors: Factors) -> Array:
         return self.data.weighted_gram(factors).sum(axis=1)
 
-    def rows(self, factors: Factors, mode: int, alpha: float, on: Constraint) -> RowProblems:
+    def rows(self, factors: Factors, mode: int, alpha: float, on: Domain) -> RowProblems:
         """Over its own weight, a row has the ridge alpha / weight. The strongest majorises all."""
         data, others = self.data, without(factors, mode)
         weights, gram = data.mode_weights.get(mode), data.weighted_gram(others, mode)
@@ -59,7 +59,7 @@ class Frobenius:
             target = apply(pulled_to, target, factors[mode], excess)
         return weighted(self.shared_rows(target, gram, mode, strongest, on), weights)
 
-    def _own_rows(self, factors: Factors, mode: int, alpha: float, on: Constraint) -> ObservedRows:
+    def _own_rows(self, factors: Factors, mode: int, alpha: float, on: Domain) -> ObservedRows:
         """Each has its own curvature, and a proximal term."""
         data, others = self.data, without(factors, mode)
         damping = self.damping(others, mode) * on.learnt
@@ -81,8 +81,8 @@ class Frobenius:
         curvature = self.data.weighted_gram(others, mode).diagonal() * self.data.weights.least
         return curvature / math.prod(without(self.data.shape, mode))
 
-    def majoriser(self, factors: Factors, mode: int, alpha: float, on: Constraint) -> QuadraticRows:
-        """With one Hessian for all rows: the weight that a cell lacks goes to the model's value."""
+    def majoriser(self, factors: Factors, mode: int, alpha: float, on: Domain) -> QuadraticRows:
+        """Rows with one Hessian: the weight that a cell lacks goes to the model's value."""
         data, gram = self.data, self.data.weighted_gram(without(factors, mode), mode)
         if not data.is_weighted:
             return self.shared_rows(data.filled_mttkrp(factors, mode), gram, mode, alpha, on)
@@ -92,7 +92,7 @@ class Frobenius:
         return self.shared_rows(target, gram, mode, alpha, on)
 
     def shared_rows(
-        self, target: Factor, gram: Array, mode: int, alpha: float, on: Constraint
+        self, target: Factor, gram: Array, mode: int, alpha: float, on: Domain
     ) -> QuadraticRows:
         if on.fixed:
             target, gram = on.fixed.taken_from(local(target), gram), gram * on.fixed.mask

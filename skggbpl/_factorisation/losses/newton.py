@@ -10,7 +10,8 @@ import numpy as np
 from skggbpl._data.algebra import without
 from skggbpl._data.base import LocalData, in_float64
 from skggbpl._data.cells import Cells
-from skggbpl._factorisation.constraints.base import Constraint, Fixed
+from skggbpl._factorisation.constraints.domain import Fixed
+from skggbpl._factorisation.constraints.limit import Limit
 from skggbpl._factorisation.losses import rowwise
 from skggbpl._factorisation.losses.base import Loss
 from skggbpl._kernels import newton, rows
@@ -20,8 +21,7 @@ from skggbpl._parallel.shards import Sharded, apply, local, total
 from skggbpl._parallel.threads import split
 from skggbpl._typing import Array, Factor, Factors
 
-# Gathering a row's cells costs about as much as a sweep. With one sweep, or with EM steps,
-# fits of text, genes and events ended higher and no sooner. With three, they ended alike and later.
+# Gathering a row's cells costs about as much as a sweep, so a step makes this many.
 _SWEEPS = 2
 
 
@@ -70,8 +70,8 @@ class NewtonRows:
     def overshoot(self, new: Factor, old: Factor, beta: float) -> float | Sharded[float]:
         return apply(rowwise.overshoot, new, old, beta, self.curvature, True)
 
-    def prune(self, point: Factor, constraint: Constraint) -> Factor:
-        return constraint.keep_best(point, self._each_row(rows.removal_costs, point))
+    def prune(self, point: Factor, limit: Limit) -> Factor:
+        return limit.keep_best(point, self._each_row(rows.removal_costs, point))
 
     def sizes(self, minimisers: Factor) -> Factor:
         rates = apply(exposure, self.loss.data.shards, self.loss.family, minimisers, self.others, 0)
@@ -90,9 +90,9 @@ class NewtonRows:
         new = self._each_row(lambda p: newton.solve(p, roughly, newton.scratch(p)), start)
         return apply(np.asarray, new, self.dtype)
 
-    def search(self, start: Factor, prices: Factor, max_size: int) -> Factor:
+    def search(self, start: Factor, penalties: Factor, max_size: int) -> Factor:
         return self._each_row(
-            lambda p, own: newton.search(p, own, max_size, newton.scratch(p)), start, prices
+            lambda p, own: newton.search(p, own, max_size, newton.scratch(p)), start, penalties
         )
 
     def appraise(self, start: Factor, options: Appraisal) -> Factor:

@@ -7,15 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from skggbpl._data.algebra import inverse
+from skggbpl._data.algebra import SCRATCH, inverse
 from skggbpl._data.base import Data
-from skggbpl._factorisation.constraints.base import Constraint, Fixed
+from skggbpl._factorisation.constraints.domain import Fixed
+from skggbpl._factorisation.constraints.limit import Limit
 from skggbpl._factorisation.losses.quadratic import Batches, QuadraticRows
 from skggbpl._parallel.shards import apply, total
 from skggbpl._typing import Array, Factor, Factors
-
-# The most entries of Hessians that are held at once.
-_BATCH = 2**23
 
 
 @dataclass
@@ -34,13 +32,13 @@ class Hessians:
     _only_batch: list[tuple[slice, Array]] = field(default_factory=list)
 
     def on(self, data: Data[Factor], others: Factors) -> Sequence[Any]:
-        """For `own`. The samples' are made shard by shard, and the rest by all shards together."""
+        """The rows' `own`. The samples' are made shard by shard, and the rest by all together."""
         if self.mode == 0:
             return self, data.shards, others
         return (functools.partial(self, data, others),)
 
     def __call__(self, data: Data[Any], others: Factors) -> Batches:
-        n_rows, size = data.shape[self.mode], max(_BATCH // len(self.damping) ** 2, 1)
+        n_rows, size = data.shape[self.mode], max(SCRATCH // len(self.damping) ** 2, 1)
         batches = (slice(i, min(i + size, n_rows)) for i in range(0, n_rows, size))
         made = ((rows, self._of_rows(data, others, rows)) for rows in batches)
         if n_rows > size:
@@ -70,12 +68,12 @@ class ObservedRows(QuadraticRows):
         return total(_value, point, self.target, *self.own)
 
     def descend(self, start: Factor, gamma: float, keep_zeros: bool, exactly: bool) -> Factor:
-        """Exactly, since that costs less than the Hessians do."""
+        """Solve exactly, since that costs less than the Hessians do."""
         entries = 0 if keep_zeros else len(self.hessian)
         return self._solve(start, entries, entries, overwrite=False)
 
-    def prune(self, point: Factor, constraint: Constraint) -> Factor:
-        return constraint.keep_best(point, apply(_weighted_squares, point, *self.own))
+    def prune(self, point: Factor, limit: Limit) -> Factor:
+        return limit.keep_best(point, apply(_weighted_squares, point, *self.own))
 
     def minimise(self) -> Factor:
         return self._from_zero()

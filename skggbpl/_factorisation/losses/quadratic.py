@@ -8,11 +8,11 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from skggbpl._data import algebra
-from skggbpl._factorisation.constraints.base import Constraint
+from skggbpl._factorisation.constraints.limit import Limit
 from skggbpl._factorisation.losses import rowwise
 from skggbpl._kernels import supports, tableau
 from skggbpl._kernels.supports import Appraisal, Problems
-from skggbpl._parallel.shards import Sharded, apply, local, total
+from skggbpl._parallel.shards import Sharded, apply, total
 from skggbpl._parallel.threads import split
 from skggbpl._typing import Array, Factor
 
@@ -64,8 +64,8 @@ class QuadraticRows:
     def overshoot(self, new: Factor, old: Factor, beta: float) -> float | Sharded[float]:
         return apply(rowwise.overshoot, new, old, beta, self.curvature, False)
 
-    def prune(self, point: Factor, constraint: Constraint) -> Factor:
-        return constraint.cut(point, self.curvature)[0]
+    def prune(self, point: Factor, limit: Limit) -> Factor:
+        return limit.cut(point, self.curvature)[0]
 
     def sizes(self, minimisers: Factor) -> Factor:
         return apply(np.einsum, "ij,ij->i", minimisers, self.target)
@@ -102,27 +102,26 @@ class QuadraticRows:
         codes = self._exactly(supports.solve, start, *options, overwrite=overwrite)
         return apply(lambda new, like: new.astype(like.dtype, copy=False), codes, self.target)
 
-    def search(self, start: Factor, prices: Factor, max_size: int) -> Factor:
-        return self._exactly(supports.search, start, max_size, prices=prices)
+    def search(self, start: Factor, penalties: Factor, max_size: int) -> Factor:
+        return self._exactly(supports.search, start, max_size, penalties=penalties)
 
     def appraise(self, start: Factor, options: Appraisal) -> Factor:
         return self._exactly(supports.appraise, start, options)
 
     def _exactly(
-        self, kernel: Any, start: Factor, *options: Any, prices: Any = None, overwrite: bool = False
+        self,
+        kernel: Any,
+        start: Factor,
+        *options: Any,
+        penalties: Any = None,
+        overwrite: bool = False,
     ) -> Factor:
         job = functools.partial(_each_row, kernel, options, self.background, overwrite)
-        return apply(job, start, self.target, prices, *self.own or (at_once, self.hessian[None]))
-
-
-def mixtures(gram: Array) -> tuple[Array, Array]:
-    """For each column, the nonnegative mixture of the others nearest it; and the square left."""
-    mixing = local(QuadraticRows(gram.copy(), gram).solve(1 - np.eye(len(gram))))
-    return mixing, np.maximum(gram.diagonal() - np.einsum("ij,ij->i", mixing, gram), 0)
+        return apply(job, start, self.target, penalties, *self.own or (at_once, self.hessian[None]))
 
 
 def _is_well_conditioned(hessian: Array) -> bool:
-    """Roughly, by one Cholesky factorisation. Eigenvalues would take longer than a few rows do."""
+    """Judge by one Cholesky factorisation. Eigenvalues would take longer than a few rows do."""
     lengths = np.sqrt(hessian.diagonal())
     if not lengths.all():
         return False
@@ -137,7 +136,7 @@ def _is_well_conditioned(hessian: Array) -> bool:
 
 
 def _opened(start: Array, background: int) -> Array:
-    """With the background in every support."""
+    """The start, with the background in every support."""
     if background:
         np.maximum(start[:, :background], np.finfo(start.dtype).tiny, out=start[:, :background])
     return start
@@ -150,7 +149,7 @@ def at_once(hessians: Array) -> Batches:
 def _each_row(
     kernel: Any, options: Sequence[Any], background: int, overwrite: bool, *operands: Any
 ) -> Array:
-    start, target, prices, hessians, *source = operands
+    start, target, penalties, hessians, *source = operands
     rank = start.shape[1]
     out = start if overwrite else np.empty(start.shape)
     stride = max(int(_BATCH_WORK // rank**3), 8)
@@ -162,7 +161,7 @@ def _each_row(
         _opened(out[s], background)
         scratch = tableau.memory(rank), np.empty((rank + 3, rank + 1))
         problems = Problems(out[s], target[s].astype(float, copy=False), own, background, *scratch)
-        kernel(problems, *([] if prices is None else [prices[s]]), *options)
+        kernel(problems, *([] if penalties is None else [penalties[s]]), *options)
 
     for rows, batch in hessians(*source):
         origin, end, _ = rows.indices(len(start))

@@ -1,4 +1,4 @@
-"""Quadratic rows that each count by a weight. That moves no minimiser, but sets its worth."""
+"""Quadratic rows that each count by a weight. That moves no minimiser, but sets its saliency."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from skggbpl._data.algebra import inverse, scale_rows
-from skggbpl._factorisation.constraints.base import Constraint
+from skggbpl._factorisation.constraints.limit import Limit
 from skggbpl._factorisation.losses.base import RowProblems
 from skggbpl._factorisation.losses.quadratic import QuadraticRows
 from skggbpl._kernels.supports import Appraisal
@@ -59,8 +59,8 @@ class _WeightedRows:
     def overshoot(self, new: Factor, old: Factor, beta: float) -> float | Sharded[float]:
         return self.rows.overshoot(new, old, beta)
 
-    def prune(self, point: Factor, constraint: Constraint) -> Factor:
-        kept = self.rows.prune(self._scaled(point), constraint)
+    def prune(self, point: Factor, limit: Limit) -> Factor:
+        kept = self.rows.prune(self._scaled(point), limit)
         return apply(lambda rows, kept: np.multiply(rows, kept > 0, out=rows), point, kept)
 
     def sizes(self, minimisers: Factor) -> Factor:
@@ -76,8 +76,8 @@ class _WeightedRows:
     def solve(self, start: Factor) -> Factor:
         return self.rows.solve(start)
 
-    def search(self, start: Factor, prices: Factor, max_size: int) -> Factor:
-        own = apply(lambda prices, w: prices * inverse(w), prices, self.weights)
+    def search(self, start: Factor, penalties: Factor, max_size: int) -> Factor:
+        own = apply(lambda penalties, w: penalties * inverse(w), penalties, self.weights)
         return self.rows.search(start, own, max_size)
 
     def appraise(self, start: Factor, options: Appraisal) -> Factor:

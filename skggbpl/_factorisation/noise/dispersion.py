@@ -2,30 +2,49 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import brentq
 
-from skggbpl._data.algebra import inverse
+from skggbpl._data.algebra import ENOUGH_CELLS, inverse
 from skggbpl._data.base import Data, LocalData, in_float64
+from skggbpl._data.local import check_room_for_cells, is_dask
 from skggbpl._data.nonzeros import count_all
+from skggbpl._data.weighing import Weighted
+from skggbpl._factorisation.descent import ROUNDS, Start, roughly_fitted
+from skggbpl._factorisation.losses import loss_on
+from skggbpl._factorisation.reader import Reader
+from skggbpl._kernels.families import family_of
+from skggbpl._parallel.clock import Deadline
 from skggbpl._parallel.shards import apply, gather, local, total
 from skggbpl._typing import Array, Factor, Factors
 
+# The dispersion that "auto" begins with.
+FIRST_GUESS = 0.1
 # A cell whose mean is below this says little of the dispersion, and much of the model's flaws.
 _LEAST_MEAN = 0.5
-# So many cells are enough to tell.
-_SAMPLED = 10**6
 # Not 0, since Poisson's own steps are not made for a list of cells that holds zeros.
 _LOWEST, _HIGHEST = 1e-8, 1e3
 
 
-def negative_binomial(data: Data[Factor], factors: Factors, blocks: Factors) -> float:
+def with_dispersion(start: Start, rng: np.random.Generator, deadline: Deadline) -> Start:
+    """Alternate between a fit, and the negative binomial that its residuals show."""
+    for _ in deadline.paced(ROUNDS):
+        problem, blocks, *_ = start = roughly_fitted(start, rng, deadline)
+        phi = _pearsons_phi(problem.data, problem.factors(blocks), blocks)
+        start = start._replace(
+            problem=replace(problem, loss=loss_on(problem.data, family_of(1, phi)))
+        )
+    return start
+
+
+def _pearsons_phi(data: Data[Factor], factors: Factors, blocks: Factors) -> float:
     """The phi at which (x - m)^2 / (m + phi m^2) averages the share of the freedom that is left.
 
     `blocks` are the parts of the factors that were fitted. All observed cells must be listed.
     """
-    stride = data.n_observed // _SAMPLED + 1
+    stride = data.n_observed // ENOUGH_CELLS + 1
     x, m, w = np.hstack(gather(_sampled, data.shards, factors[0], factors[1:], stride))
     if not len(x):
         return _LOWEST
@@ -51,8 +70,19 @@ def _sampled(data: LocalData, codes: Array, features: Sequence[Array], stride: i
     ]
 
 
-def pearson_sums(data: Data[Factor]) -> Array:
-    """For each feature of a matrix, the sums of x^2 / s, x, s and 1 over the samples.
+def having_seen(reader: Reader, X: Weighted) -> Reader:
+    """The reader, with these samples added to its sums. Each cell of a sample is a feature."""
+    if len(reader.sample_shape) > 1 and not is_dask(X.array):
+        cause = "For a tensor, dispersion='per-feature' holds a weight for every cell"
+        check_room_for_cells(X.shape, cause, "Set dispersion=0, or flatten the samples.")
+    flat = replace(reader, sample_shape=(math.prod(reader.sample_shape),), pearson_sums=None)
+    with flat.loss(X) as loss:
+        earlier = 0 if reader.pearson_sums is None else reader.pearson_sums
+        return replace(reader, pearson_sums=earlier + _pearson_sums(loss.data))
+
+
+def _pearson_sums(data: Data[Factor]) -> Array:
+    """Each feature's sums of x^2 / s, x, s and 1 over the samples of a matrix.
 
     s is a sample's size: its total, were no cell missing. Sums from several batches add up.
     """
@@ -71,10 +101,3 @@ def pearson_sums(data: Data[Factor]) -> Array:
 def _squares_over_sizes(data: LocalData, sizes: Array) -> Array:
     cells = data.listed_cells
     return cells.holding(np.square(cells.values, dtype=float)).mttkrp([inverse(sizes)], 1)
-
-
-def variance_ratios(sums: Array) -> Array:
-    """Each feature's variance over its mean, about the model of rank 1; but at least 1."""
-    squares, counts, sizes, seen = sums
-    rates = counts * inverse(sizes)
-    return np.maximum((squares - rates * counts) * inverse(rates * seen), 1)

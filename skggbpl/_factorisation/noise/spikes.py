@@ -8,10 +8,10 @@ import numpy as np
 
 from skggbpl._data.algebra import inverse
 from skggbpl._data.base import LocalData, in_float64
-from skggbpl._data.evened import Evened
+from skggbpl._data.whitened import Whitened
 from skggbpl._factorisation.losses.base import Loss
 from skggbpl._factorisation.losses.cellwise import of_cells
-from skggbpl._factorisation.problem import CPProblem
+from skggbpl._factorisation.problem import NEGLIGIBLE, CPProblem
 from skggbpl._kernels.families import Family
 from skggbpl._parallel.shards import apply, gather, total
 from skggbpl._typing import Array, Factors
@@ -24,8 +24,6 @@ _STANDS_OUT = 100
 _TALL = 4
 # Spikes that share a component also share an index, which has at least this share of it.
 _NARROW = 0.9
-# Errors below this share of the null model's loss harm no fit, however few cells hold them.
-_HARMLESS = 1e-4
 
 
 class Spikes(NamedTuple):
@@ -82,12 +80,12 @@ def dominating(
         return spikes
     held, towering = spikes.losses.sum(), spikes.losses[spikes.losses > _STANDS_OUT * least].sum()
     is_dominated = held > value / 2 or towering > value / _STANDS_OUT
-    return spikes if is_dominated and held > _HARMLESS * loss.null_value else None
+    return spikes if is_dominated and held > NEGLIGIBLE * loss.null_value else None
 
 
 def bar(loss: Loss, value: float) -> float:
     """The least loss of a spike, in a fit whose whole loss is `value`."""
-    return _STANDS_OUT * max(value, _HARMLESS * loss.null_value) / (loss.data.n_nonzero or 1)
+    return _STANDS_OUT * max(value, NEGLIGIBLE * loss.null_value) / (loss.data.n_nonzero or 1)
 
 
 def _tall(loss: Loss) -> float:
@@ -95,9 +93,9 @@ def _tall(loss: Loss) -> float:
 
 
 def _taken_components(loss: Loss, factors: Factors, n_cells: int) -> Array:
-    """Those that so many tall cells hold half of, all at one index of some mode."""
-    evened, power = Evened.by_weights(loss.data), 1 + loss.family.is_quadratic
-    scaled = [evened.scaled(factor, mode) for mode, factor in enumerate(factors)]
+    """The components that so many tall cells hold half of, all at one index of some mode."""
+    whitened, power = Whitened.by_weights(loss.data), 1 + loss.family.is_quadratic
+    scaled = [whitened.scaled(factor, mode) for mode, factor in enumerate(factors)]
     peaks = np.array([np.max(gather(np.max, factor, 0), axis=0) for factor in scaled], float)
     sums = [total(lambda f: np.sum(np.power(f, power, dtype=float), axis=0), f) for f in scaled]
     shares = peaks**power * inverse(np.array(sums))

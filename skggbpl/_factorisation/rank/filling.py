@@ -4,21 +4,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from skggbpl._parallel.clock import Deadline
 from skggbpl._typing import Array
 
 _PASSES = 12
 
 
 def typical_weights(weights: Array) -> Array:
-    """For each cell, by the geometric means of its column and of its row."""
+    """Each cell's typical weight, by the geometric means of its column and of its row."""
     is_seen = weights > 0
     logs = np.log(np.where(is_seen, weights, 1))
     by_column = logs.mean(axis=0, where=is_seen)
     return np.exp(by_column + (logs - by_column).mean(axis=1, where=is_seen, keepdims=True))
 
 
-def fits(x: Array, weights: Array) -> Iterator[Array]:
-    """Of rank 1, 2, and so on: probabilistic PCA (Tipping and Bishop, 1999), by EM.
+def fits(x: Array, weights: Array, deadline: Deadline) -> Iterator[Array]:
+    """Fits of rank 1, 2, and so on: probabilistic PCA (Tipping and Bishop, 1999), by EM.
 
     Plain least squares would fill a row that has few cells with wild values.
     """
@@ -29,7 +30,7 @@ def fits(x: Array, weights: Array) -> Iterator[Array]:
         values, vectors = np.linalg.eigh(pulls.T @ pulls / weights.sum() * x.shape[1])
         columns = np.column_stack([columns, vectors[:, -1] * np.sqrt(values[-1])])
         noise = np.sum(pulls**2) / count / 2
-        for _ in range(_PASSES):
+        for _ in deadline.paced(_PASSES):
             noise = max(noise, floor)
             grams = _weighted_sums(weights, columns[:, :, None] * columns[:, None])
             spreads = noise * np.linalg.inv(grams + noise * np.eye(rank))
@@ -41,6 +42,8 @@ def fits(x: Array, weights: Array) -> Iterator[Array]:
             noise = (np.sum(weights * (x - model) ** 2) + np.vdot(grams, spreads)) / count
             columns = columns @ np.linalg.cholesky(moments.mean(axis=0))  # which speeds EM up
         yield model
+        if deadline.is_past:
+            return
 
 
 def _weighted_sums(weights: Array, matrices: Array) -> Array:

@@ -8,24 +8,23 @@ noise past the edge, so the phi is the one that leaves fewest eigenvalues there.
 
 import functools
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from skggbpl._data.algebra import inverse
+from skggbpl._data.algebra import ROUNDING, inverse
 from skggbpl._factorisation.rank.filling import fits, typical_weights
 from skggbpl._factorisation.rank.unfolding import Unfolding
+from skggbpl._parallel.clock import Deadline
 from skggbpl._typing import Array
 
 # An eigenvalue counts from this share above the edge, since the variance is not quite right; plus
-# so many times the spread of the largest, by Tracy and Widom. For 200 tumours that is 1.15 in all.
-# On made-up ones, 1.1 and 1.25 were right in 111 and 109 of 120 draws, and this in 113.
+# so many times the spread of the largest, by Tracy and Widom. For 200 samples that is 1.15 in all.
 _LEEWAY, _SPREADS = 0.05, 4.5
 # The powers of 10 that are tried for phi, where the median x is 1; then those beside the best.
 _DECADES, _STEPS = range(-3, 4), (0.5, 0.25)
 _SCALINGS = 8
-# Eigenvalues below this share of the largest are rounding.
-_ROUNDING = 1e-13
 # Uncertain cells are filled in from a fit of at most this rank, and of half a row's cells.
 _FILL_RANK = 20
 
@@ -37,27 +36,27 @@ class Spectrum(NamedTuple):
     plain: Array  # the eigenvalues with no scaling
 
 
-def spectrum(matrix: Unfolding, beta: float) -> Spectrum:
+def spectrum(matrix: Unfolding, beta: float, deadline: Deadline) -> Spectrum:
     x, weights = matrix
     x = x / np.abs(x).max()
     variance = np.where(x != 0, np.abs(x), beta >= 2) ** (2 - beta)
     if weights is None:
-        return _of(x, variance, x * x)
+        return _of(x, variance, x * x, deadline)
     # Weights are evened out over the rows and columns, and a cell then counts in full from 1.
     roots = np.sqrt(typical_weights(weights))
     x, weights = x * roots, weights / roots**2
     trust = np.minimum(weights, 1)
     terms, found = (trust**2 * variance * inverse(weights), (trust * x) ** 2), []
     most = min(_FILL_RANK, max(int(np.count_nonzero(weights)) // (2 * len(x)), 1))
-    for rank, model in enumerate(itertools.islice(fits(x, weights), most), 1):
-        found.append(_of(model + trust * (x - model), *terms))
+    for rank, model in enumerate(itertools.islice(fits(x, weights, deadline), most), 1):
+        found.append(_of(model + trust * (x - model), *terms, deadline))
         # Too low a rank fills in badly, which can hide components. So the next must agree.
         if rank > 1 and found[-2].n_signal < rank and found[-1].n_signal <= rank:
             return found[-2]
     return found[-1]._replace(misfit=np.inf)
 
 
-def _of(x: Array, variance: Array, squares: Array) -> Spectrum:
+def _of(x: Array, variance: Array, squares: Array, deadline: Deadline) -> Spectrum:
     squares = squares * (np.median(variance[squares > 0]) / np.median(squares[squares > 0]))
 
     @functools.cache
@@ -68,9 +67,12 @@ def _of(x: Array, variance: Array, squares: Array) -> Spectrum:
         evidence, count = at(power)
         return count, evidence[count]
 
-    best: float = min(_DECADES, key=excess)
+    def in_time(*powers: float) -> Iterator[float]:
+        return (power for k, power in enumerate(powers) if not (k and deadline.is_past))
+
+    best = min(in_time(*_DECADES), key=excess)
     for step in _STEPS:
-        best = min(best, best - step, best + step, key=excess)
+        best = min(in_time(best, best - step, best + step), key=excess)
     evidence, count = at(best)
     noise = evidence[count:][::-1]
     grid, law = _marchenko_pastur(len(noise) / (len(x) - count))
@@ -79,7 +81,7 @@ def _of(x: Array, variance: Array, squares: Array) -> Spectrum:
 
 
 def _whitened(x: Array, variance: Array) -> Array:
-    """By Sinkhorn's iteration."""
+    """x, scaled by Sinkhorn's iteration until the variance is alike in all rows and columns."""
     columns = np.ones(x.shape[1])
     for _ in range(_SCALINGS):
         rows = inverse(variance @ columns)
@@ -89,7 +91,7 @@ def _whitened(x: Array, variance: Array) -> Array:
 
 def _eigenvalues(x: Array) -> Array:
     values = np.linalg.eigvalsh(x.T @ x)[::-1]
-    return np.maximum(values, _ROUNDING * values[0])
+    return np.maximum(values, ROUNDING * values[0])
 
 
 def _against_the_edge(values: Array, n_rows: int) -> tuple[Array, int]:
@@ -115,6 +117,6 @@ def _marchenko_pastur(aspect: float) -> tuple[Array, Array]:
 
 @functools.cache
 def _medians() -> tuple[Array, Array]:
-    """Of that law, by the matrix's width over its height."""
+    """The medians of that law, by the matrix's width over its height."""
     aspects = np.linspace(1e-3, 1, 100) ** 2
     return aspects, np.array([np.interp(0.5, *_marchenko_pastur(each)[::-1]) for each in aspects])

@@ -6,17 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skggbpl._data.algebra import without
+from skggbpl._data.algebra import SCRATCH, without
 from skggbpl._data.base import Data, Excerpt, LocalData
 from skggbpl._data.cells import Cells
 from skggbpl._parallel.shards import gather
 from skggbpl._typing import Array, Factor
 
-# The shorter side has at most this many indices, and the matrix at most so many cells.
-_WIDTH, _CELLS = 800, 2**23
-# The samples are this share of all, but at least so many, and so many for each column. That keeps
-# the cost near that of a fit.
-_SHARE, _LEAST, _PER_COLUMN = 1 / 8, 1000, 12
+# The shorter side has at most this many indices.
+_WIDTH = 800
+# The samples are at least so many, and so many for each column.
+_LEAST, _PER_COLUMN = 1000, 12
 
 
 class Unfolding(NamedTuple):
@@ -28,7 +27,7 @@ class Unfolding(NamedTuple):
 
 def unfoldings(data: Data[Factor], rng: np.random.Generator) -> Iterator[Unfolding]:
     n_samples, width = data.shape[0], min(math.prod(data.shape[1:]), _WIDTH)
-    wanted = min(max(_SHARE * n_samples, _LEAST, _PER_COLUMN * width), _CELLS / width)
+    wanted = min(max(_LEAST, _PER_COLUMN * width), SCRATCH / width)
     is_kept = data.scatter(rng.random(n_samples) < wanted / n_samples)
     parts = gather(_excerpt, data.shards, data.sample_ranges, is_kept)
     for mode in range(len(data.shape) if len(data.shape) > 2 else 1):
@@ -46,8 +45,8 @@ def _unfolded(
     rng: np.random.Generator,
 ) -> Unfolding:
     keys = [_keys(part.listed, rows.start, shape, mode) for rows, part in parts]
-    rows = _Fullest(np.concatenate([each[0] for each in keys]), _CELLS // _WIDTH, rng)
-    limit = _WIDTH if len(rows.keys) > _WIDTH else _CELLS // (len(rows.keys) or 1)
+    rows = _Fullest(np.concatenate([each[0] for each in keys]), SCRATCH // _WIDTH, rng)
+    limit = _WIDTH if len(rows.keys) > _WIDTH else SCRATCH // (len(rows.keys) or 1)
     columns = _Fullest(np.concatenate([each[1] for each in keys]), limit, rng)
     # Cells that are not wanted go to a last row and column.
     values = np.zeros((len(rows.keys) + 1, len(columns.keys) + 1))
@@ -86,7 +85,7 @@ class _Fullest:
     """The keys that occur most often. Ties go by chance."""
 
     def __init__(self, keys: Array, limit: int, rng: np.random.Generator) -> None:
-        self._is_small = not len(keys) or 0 <= keys.min() <= keys.max() < _CELLS
+        self._is_small = not len(keys) or 0 <= keys.min() <= keys.max() < SCRATCH
         if self._is_small:
             counts = np.bincount(keys)
             distinct, counts = np.flatnonzero(counts), counts[counts > 0]
@@ -95,7 +94,7 @@ class _Fullest:
         self.keys = np.sort(distinct[np.argsort(rng.random(len(counts)) / 2 - counts)[:limit]])
 
     def places(self, keys: Array) -> Array:
-        """One past the last, for the others."""
+        """Where each key is among the fullest; one past the last, for the others."""
         if self._is_small:
             table = np.full(self.keys.max(initial=0) + 2, len(self.keys))
             table[self.keys] = np.arange(len(self.keys))

@@ -4,12 +4,12 @@ The factor has two copies. The *free* one fits best and may be negative, the *sp
 the budget, and a dual pulls them together. A row with the Hessian G and the target t goes through
 rounds of
 
-    free   = argmin  a G a / 2 - a . t + penalty |a - sparse + dual|^2 / 2
+    free   = argmin  a G a / 2 - a . t + rho |a - sparse + dual|^2 / 2
     sparse = threshold(free + dual)
     dual  += free - sparse
 
-The units give G a diagonal of ones, and each row a weight of one. So one penalty and one threshold
-suit all the components, and the copies hold still while the other factor's columns change length.
+The units give G a diagonal of ones, and each row a weight of one. So one rho and one threshold suit
+all the components, and the copies hold still while the other factor's columns change length.
 """
 
 from typing import NamedTuple
@@ -37,32 +37,31 @@ _ENOUGH_KEPT = 2000
 class _Step(NamedTuple):
     """What is alike for all the rows."""
 
-    resolvent: Array  # penalty * inverse(G + penalty)
+    resolvent: Array  # rho * inverse(G + rho)
     lengths: Array  # by component, the unit
-    penalty: float
+    rho: float
     shrink: float
 
 
 class ADMMStepper:
-    """Serves one factor, whose sparse copy and dual it keeps from step to step."""
+    """The steps of one factor, whose sparse copy and dual it keeps from one to the next."""
 
     def __init__(self, problem: CPProblem, mode: int, dtype: np.dtype) -> None:
-        data, self._budget = problem.data, problem.constraints[mode]
+        data, self._budget = problem.data, problem.limits[mode]
         self._roots = apply(np.sqrt, data.mode_weights.get(mode, np.ones((1, 1))))
         self._indices = range(data.shape[mode]) if mode else data.sample_ranges
         self._pair: Factor | None = None  # the sparse copy, and the dual
         self._dtype, self._turn = dtype, 0
 
-    def step(self, rows: QuadraticRows, factor: Factor, penalty: float, shrink: float) -> Factor:
+    def step(self, rows: QuadraticRows, factor: Factor, rho: float, shrink: float) -> Factor:
         """The next `factor`, of the same type: a blend of the copies, and so not yet feasible."""
         curvature = rows.curvature
         lengths = np.sqrt(curvature + np.finfo(np.float32).eps * (curvature.mean() or 1))
-        resolvent = _resolvent(rows.hessian / lengths / lengths[:, None], penalty, self._dtype)
+        resolvent = _resolvent(rows.hessian / lengths / lengths[:, None], rho, self._dtype)
         if self._pair is None:
             self._pair = apply(_first_pair, factor, self._roots, lengths)
-        step, self._turn = _Step(resolvent, lengths, penalty, shrink), self._turn + 1
-        is_limited = np.arange(len(lengths)) >= self._budget.background
-        bars = apply(np.multiply, self.bars(), is_limited[None])
+        step, self._turn = _Step(resolvent, lengths, rho, shrink), self._turn + 1
+        bars = apply(np.multiply, self.bars(), self._budget.domain.counted[None])
         return apply(_two_rounds, self._pair, factor, rows.target, self._roots, bars, step)
 
     def bars(self) -> Factor:
@@ -71,16 +70,16 @@ class ADMMStepper:
         if not isinstance(budget, Count) or budget.is_free:
             return np.zeros(1)
         stride = budget.max_nonzeros // _ENOUGH_KEPT if budget.is_shared else 1
-        stride = min(max(stride, 1), budget.shape[0])
-        some = range(self._turn % stride, budget.shape[0], stride)
+        stride = min(max(stride, 1), budget.domain.shape[0])
+        some = range(self._turn % stride, budget.domain.shape[0], stride)
         budget = budget.for_rows(len(some)) if stride > 1 else budget
         return budget.cutoffs(apply(_scores, self._pair, self._indices, some))
 
 
-def _resolvent(hessian: Array, penalty: float, dtype: np.dtype) -> Array:
-    """Its condition number is at most 1 + rank / penalty, which even float32 can bear."""
+def _resolvent(hessian: Array, rho: float, dtype: np.dtype) -> Array:
+    """Its condition number is at most 1 + rank / rho, which even float32 can bear."""
     factorise, invert = get_lapack_funcs(["potrf", "potri"], dtype=dtype)
-    upper, _ = invert(factorise(hessian / penalty + np.eye(len(hessian)))[0])
+    upper, _ = invert(factorise(hessian / rho + np.eye(len(hessian)))[0])
     upper.flat[:: len(upper) + 1] /= 2
     return upper + upper.T
 
@@ -90,7 +89,7 @@ def _first_pair(factor: Array, roots: Array, lengths: Array) -> Array:
 
 
 def _scores(pair: Array, indices: range, some: range) -> Array:
-    """Of those rows of a shard that are among `some`."""
+    """The scores of those rows of a shard that are among `some`."""
     sparse, dual = pair[:, (some.start - indices.start) % some.step :: some.step]
     return np.maximum(sparse + dual, 0, dtype=float)
 
@@ -98,11 +97,11 @@ def _scores(pair: Array, indices: range, some: range) -> Array:
 def _two_rounds(
     pair: Array, factor: Array, target: Array, roots: Array, bars: Array, step: _Step
 ) -> Array:
-    """Changes `pair`. One round is unstable, and a third is not worth its time."""
+    """Update `pair`, and return the blend. One round is unstable, and a third gains little."""
     out, cast = np.empty_like(factor), factor.dtype.type
     resolvent, units = step.resolvent, cast(roots * step.lengths)
     bars, options = cast(bars), cast([step.shrink, _ROUND_RELAXATION])
-    reach = cast(_STEP_RELAXATION / step.penalty / step.lengths**2)
+    reach = cast(_STEP_RELAXATION / step.rho / step.lengths**2)
 
     def of_rows(s: slice) -> None:
         (sparse, dual), free = pair[:, s], out[s]

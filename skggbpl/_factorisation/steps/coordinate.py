@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skggbpl._factorisation.constraints.base import Constraint
+from skggbpl._factorisation.constraints.limit import Limit
 from skggbpl._factorisation.losses.base import RowProblems
 from skggbpl._factorisation.problem import CPProblem, FactorBlock
 from skggbpl._factorisation.steps.exchange import Exchange
-from skggbpl._factorisation.steps.revival import Revival, balance
+from skggbpl._factorisation.steps.revival import revived
+from skggbpl._factorisation.steps.scales import balance
 from skggbpl._factorisation.steps.schedule import Schedule
 from skggbpl._parallel.shards import total
+from skggbpl._solver.driver import Stopping
 from skggbpl._solver.iteration import States, Step, iterate
 from skggbpl._typing import Factor, Factors
 
@@ -21,35 +23,39 @@ MAX_BETA = 0.85
 
 @dataclass(frozen=True)
 class CoordinateSolver:
-    gamma: float
+    gamma: float = 1.01  # the stages keep this one, whatever the user's solver has
     inertial: bool = True
-    revives: bool = True
     exchanges_once: bool = False
-    window: int = 6  # its steps are steady, so this many iterations show whether progress has ended
+    window = Stopping.window
 
     def states(
         self, problem: CPProblem, start: Factors, tol: float, rng: np.random.Generator | None = None
     ) -> States:
         """Given `rng`, it also revives wasted components."""
         schedule, modes = Schedule(tol, self.exchanges_once), problem.free_modes
-        steppers = {
-            m: CoordinateStepper(self.gamma, problem.constraints[m], schedule) for m in modes
-        }
-        revival = Revival(problem, schedule, self.gamma, rng) if rng and self.revives else None
-        states = iterate(problem, steppers, start, self.inertial * MAX_BETA, revival)
+        steppers = {m: CoordinateStepper(self.gamma, problem.limits[m], schedule) for m in modes}
+
+        def propose(blocks: Factors) -> Factors:
+            if not (rng and schedule.revival_is_due):
+                return blocks
+            new = revived(problem, blocks, schedule.objective, rng)
+            schedule.found_waste = new is not blocks
+            return new
+
+        states = iterate(problem, steppers, start, self.inertial * MAX_BETA, propose)
         return schedule.following(states)
 
-    def move(self, rows: RowProblems, block: Factor, constraint: Constraint) -> Factor:
+    def move(self, rows: RowProblems, block: Factor, limit: Limit) -> Factor:
         """One step on its own, which ends within the constraint wherever it begins."""
-        stepper = CoordinateStepper(self.gamma, constraint, Schedule(0))
-        return stepper.move(rows, block, constraint).block
+        stepper = CoordinateStepper(self.gamma, limit, Schedule(0))
+        return stepper.move(rows, block, limit).block
 
     def tidied(self, problem: CPProblem, blocks: Factors) -> Factors:
-        return balance(problem, blocks, 1)
+        return balance(problem, blocks, uneven=1)
 
 
 class CoordinateStepper:
-    """Steps one factor. With no inertia, no step from a feasible point raises J.
+    """The steps of one factor. With no inertia, none from a feasible point raises J.
 
     Plain descent serves while it stays within the budget. Once it does not, the rows
     refit their supports, and exchange nonzeros when the schedule says so.
@@ -59,25 +65,25 @@ class CoordinateStepper:
     would overshoot the first while the second stay at 0.
     """
 
-    def __init__(self, gamma: float, constraint: Constraint, schedule: Schedule) -> None:
-        self._gamma, self._schedule, self._exchange = gamma, schedule, Exchange(constraint)
-        self._budget_binds = constraint.is_priced or constraint.guess is not None
+    def __init__(self, gamma: float, limit: Limit, schedule: Schedule) -> None:
+        self._gamma, self._schedule, self._exchange = gamma, schedule, Exchange(limit)
+        self._budget_binds = limit.is_penalised or limit.guess is not None
 
     def step(self, block: FactorBlock, beta: float) -> Step:
-        x, rows = block.current, block.rows(block.current)
+        x, rows = block.current, block.rows()
 
         def ended(new: Factor, beta: float) -> Step:
             distances = rows.overshoot(new, x, beta)
             block.read_ahead(new)
             return Step(new, total(float, distances))
 
-        return self.move(rows, x, block.term, ended, beta)
+        return self.move(rows, x, block.limit, ended, beta)
 
     def move(
         self,
         rows: RowProblems,
         x: Factor,
-        budget: Constraint,
+        budget: Limit,
         ended: Callable[[Factor, float], Step] = lambda new, beta: Step(new, 0.0),
         beta: float = 0.0,
     ) -> Step:

@@ -27,12 +27,12 @@ DIAGONALS = {"euclidean": euclidean, "row_sum": row_sum}
 
 @dataclass(frozen=True)
 class LinearisedSolver:
-    """With the paper's metrics or the user's own, one a mode."""
+    """The solver for the paper's metrics or the user's own, one a mode."""
 
     gamma: float
     inertial: bool
     metrics: list[str | Metric]
-    window = 10
+    window = ProximalStepper.window
 
     def states(self, problem: CPProblem, start: Factors, tol: float, rng: object) -> States:
         steppers = {mode: self._stepper(self.metrics[mode]) for mode in problem.free_modes}
@@ -65,5 +65,5 @@ class MajorisingStepper:
         weights += np.finfo(float).eps * weights.max() + np.finfo(float).tiny
         length = 1 / (self.gamma * weights)
         new = apply(rowwise.gradient_step, y, rows.target, rows.hessian, length)
-        new = block.term.project(new, self.gamma * weights)
+        new = block.limit.project(new, self.gamma * weights)
         return Step(new, total(rowwise.squared_distance, new, x, weights))

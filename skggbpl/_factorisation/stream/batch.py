@@ -1,13 +1,14 @@
-"""One step of a stream: price the batch, encode it, and learn the features from it."""
+"""One step of a stream: set the batch's multiplier, encode it, and learn the features from it."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from skggbpl._factorisation.constraints.penalties import ROUNDING
 from skggbpl._factorisation.encoder import Encoding, encode
 from skggbpl._factorisation.problem import CPProblem
-from skggbpl._factorisation.steps.revival import seeded
+from skggbpl._factorisation.steps.replacement import planted, random_columns
 from skggbpl._factorisation.stream.features import learner_for
 from skggbpl._factorisation.stream.novelty import with_newcomer
 from skggbpl._factorisation.stream.state import (
@@ -24,8 +25,6 @@ from skggbpl._typing import Array
 
 # A batch is encoded and learnt from once, and this many times more for its share of the weight.
 _MORE_PASSES = 2
-# Running sums decay, but never to 0. A component whose share is below this counts as empty.
-_FADED = 1e-9
 # A newcomer mends a batch's error, unless it has this share of the batch: that is still drift.
 _TAKEOVER = 0.8
 
@@ -61,7 +60,7 @@ def learn(
 ) -> Learnt:
     """No argument is changed."""
     loss, learner, pasts = problem.loss, learner_for(problem, gamma), stream["pasts"]
-    size, samples = problem.data.shape[0], problem.constraints[0]
+    size, samples = problem.data.shape[0], problem.limits[0]
     weights = Weights.of(stream["n_samples"], size)
     ones = [problem.data.ones(mode) for mode in range(1, len(features) + 1)]
     sums = local(problem.data.mttkrp(ones, 0))[:, 0]
@@ -70,14 +69,14 @@ def learn(
     if empty.any() and sums.any():
         # Flat seeds, since a multiplicative update is slow to raise a small entry.
         rng = np.random.default_rng(stream["n_samples"])
-        features = seeded(problem, features, empty, rng, peak=1)
+        features = planted(problem, features, empty, random_columns(problem, rng, peak=1))
         pasts = [learner.forget(*pair, empty) for pair in zip(pasts, features, strict=True)]
 
     encoding, window = follow(problem, features, encoding, stream)
     codes, overall = local(encode(loss, features, encoding)), stream["overall"]
     value, expected = loss.value([codes, *features]), stream["error"] * loss.null_value
     found = (
-        None if empty.any() else with_newcomer(problem, gamma, features, overall, value, expected)
+        None if empty.any() else with_newcomer(problem, codes, features, overall, value, expected)
     )
     if found:
         features, is_new = found
@@ -96,8 +95,8 @@ def learn(
         encoding = {**encoding, "centre": centre + weights.share * (codes.mean(axis=0) - centre)}
 
     # The background alone is a fair code, unless the budget has no room for more.
-    first = problem.background * (samples.room < samples.shape[0])
-    uncoded = float(np.mean(~codes[:, first:].any(axis=1) & (sums > 0)))
+    is_fair = samples.domain.counted | (samples.room >= samples.domain.shape[0])
+    uncoded = float(np.mean(~codes[:, is_fair].any(axis=1) & (sums > 0)))
     stream = Stream(
         summary=stream["summary"],
         n_samples=stream["n_samples"] + size,
@@ -109,9 +108,10 @@ def learn(
     )
     value, shares = loss.value([codes, *features]), learner.shares(new_pasts[-1], features[-1])
     shares[_faded(shares)] = 0
-    objective = value + problem.penalty(problem.blocks([codes, *features]))
+    objective = value + problem.regularisation(problem.blocks([codes, *features]))
     return Learnt(features, encoding, stream, shares / (shares.sum() or 1), value, objective, error)
 
 
 def _faded(shares: Array) -> Array:
-    return (shares > 0) & (shares < _FADED * shares.sum())
+    """Which components count as empty. Running sums decay, but never to 0."""
+    return (shares > 0) & (shares < ROUNDING * shares.sum())

@@ -58,7 +58,7 @@ class _LeastSquares:
         return Past(first=target.astype(factor.dtype), second=hessian)
 
     def forget(self, past: Past, factor: Array, columns: Array) -> Past:
-        """Of these components, which begin anew as `factor` has them."""
+        """The sums without these components, which begin anew as `factor` has them."""
         return Past(
             first=past["first"] * ~columns, second=past["second"] * np.outer(~columns, ~columns)
         )
@@ -92,21 +92,23 @@ class _LeastSquares:
         return 1.0 if weights is None else local(weights)
 
     def _step(self, factors: Sequence[Array], mode: int, target: Array, hessian: Array) -> Array:
-        constraint, alpha = self.problem.constraints[mode], self.problem.alphas[mode]
+        domain, alpha = self.problem.domains[mode], self.problem.alphas[mode]
         if (centre := self.problem.centre(factors[mode], mode)) is not None:
             target = target + (alpha * centre).astype(target.dtype)
         if hessian.ndim == 2:
-            rows = self.loss.shared_rows(target, hessian, mode, alpha, constraint)
+            rows = self.loss.shared_rows(target, hessian, mode, alpha, domain)
         else:
-            if fixed := constraint.fixed:
+            if fixed := domain.fixed:
                 target, hessian = fixed.taken_from(target, hessian), hessian * fixed.mask
-            damping = self.loss.damping(without(factors, mode), mode) * constraint.learnt
+            damping = self.loss.damping(without(factors, mode), mode) * domain.learnt
             damping = damping * self._own_weights(mode)
             target = pulled_to(target, factors[mode], damping)
             own = hessian + (alpha + damping)[..., None] * np.eye(target.shape[1])
-            rows = ObservedRows(target, own.mean(axis=0), constraint.background, own=(at_once, own))
-        new = CoordinateSolver(self.gamma).move(rows, constraint.block(factors[mode]), constraint)
-        return local(constraint.whole(new))
+            rows = ObservedRows(target, own.mean(axis=0), domain.background, own=(at_once, own))
+        new = CoordinateSolver(self.gamma).move(
+            rows, domain.block(factors[mode]), self.problem.limits[mode]
+        )
+        return local(domain.whole(new))
 
 
 @dataclass
@@ -148,7 +150,7 @@ class _OnlineEM:
         rates = weights.blend(past["second"], rates)
         root = np.hypot(rates, np.sqrt(4 * alpha * counts)) if alpha else rates
         estimate = _ratio(2 * counts, rates + root)
-        if fixed := self.problem.constraints[mode].fixed:
+        if fixed := self.problem.domains[mode].fixed:
             estimate = np.where(fixed.columns, fixed.values, estimate)
         # Codes are fitted to the pruned copy, so with no ridge the estimate's scale would drift.
         drift = _ratio(estimate.sum(axis=0), old.sum(axis=0))
@@ -165,19 +167,19 @@ class _OnlineEM:
 
     def _pruned(self, past: Past, mode: int) -> Array:
         """With a background, entries compete by their excess over it, and it gets what is cut."""
-        constraint, estimate, rates = self.problem.constraints[mode], past["first"], past["second"]
-        if constraint.holds(block := estimate * constraint.learnt) and not constraint.is_priced:
+        limit, estimate, rates = self.problem.limits[mode], past["first"], past["second"]
+        if limit.is_slack(block := estimate * (domain := limit.domain).learnt):
             return estimate
         counts = block * rates
-        scores = _excess(counts) if constraint.background else counts.copy()
-        kept = local(constraint.keep_best(block, scores))
-        if constraint.background and constraint.learnt[0]:
+        scores = _excess(counts) if domain.background else counts.copy()
+        kept = local(limit.keep_best(block, scores))
+        if domain.background and domain.learnt[0]:
             kept[:, 0] += _ratio((counts - kept * rates).sum(axis=1), rates[:, 0])
-        return local(constraint.whole(kept))
+        return local(domain.whole(kept))
 
 
 def _excess(counts: Array) -> Array:
-    """Over what a feature would have, were it spread over the components as all counts are."""
+    """The excess over what a feature would have, were it spread as all the counts are."""
     even = _ratio(np.outer(counts.sum(axis=1), counts.sum(axis=0)), counts.sum())
     return kl_div(np.maximum(counts, even), even) + FLOOR * counts
 

@@ -17,7 +17,7 @@ _RECENCY = 6
 
 
 class Summary(TypedDict):
-    """Of the samples that `fit` saw."""
+    """What is kept of the samples that `fit` saw."""
 
     n_samples: int
     seen: list[Array | float]  # for each factor of features, the mean weight of a row's cells
@@ -35,9 +35,9 @@ class Past(TypedDict):
 
 
 class Window(TypedDict):
-    """Of the latest samples, the newest last; zeros stand for those that are yet to come."""
+    """The latest samples, the newest last; zeros stand for those that are yet to come."""
 
-    worths: Array
+    worths: Array  # the saliencies
     sizes: Array
     count: int
 
@@ -70,15 +70,15 @@ class Weights(NamedTuple):
 
 
 def summarise(problem: CPProblem, codes: Factor, order: Array) -> Summary:
-    """For the components in this order."""
-    data, samples = problem.data, problem.constraints[0]
+    """The summary of these codes, for the components in this order."""
+    data, samples = problem.data, problem.limits[0]
     return Summary(
         n_samples=data.shape[0],
         seen=[_mean_weights(data, mode) for mode in range(1, len(data.shape))],
         density=samples.density,
         gram=data.factor_gram(codes)[np.ix_(order, order)],
         sums=total(column_sums, codes)[order],
-        fixed=[~constraint.learnt for constraint in problem.constraints[1:]],
+        fixed=[~domain.learnt for domain in problem.domains[1:]],
     )
 
 

@@ -1,4 +1,4 @@
-"""Keeps the price at the level at which the latest samples meet their shared budget."""
+"""Keeps the penalty at the level at which the latest samples meet their shared budget."""
 
 import math
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from skggbpl._factorisation import encoder
-from skggbpl._factorisation.constraints import prices as pricing
+from skggbpl._factorisation.constraints import penalties as multipliers
 from skggbpl._factorisation.constraints.counts import SharedCount
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.stream.state import Stream, Window
@@ -24,37 +24,37 @@ def empty_window(rank: int) -> Window:
 def follow(
     problem: CPProblem, features: Sequence[Array], last: encoder.Encoding, stream: Stream
 ) -> tuple[encoder.Encoding, Window]:
-    """With the batch taken in. The budget of the samples is for as many as the fit saw."""
-    budget, window, summary = problem.constraints[0], stream["window"], stream["summary"]
+    """The encoding and the window after this batch. The budget is for the samples of the fit."""
+    budget, window, summary = problem.limits[0], stream["window"], stream["summary"]
     centre = summary["sums"] / summary["n_samples"] if last["centre"] is None else last["centre"]
     encoding = encoder.unbudgeted(problem, centre if problem.shrinks_to_mean else None)
     encoding["tie_ridge"] = last["tie_ridge"]
-    prices = np.zeros(problem.rank)
+    penalties = np.zeros(problem.rank)
     if not isinstance(budget, SharedCount):
         return encoding, window
-    if budget.has_many_prices and last["rounds"]:
-        prices = pricing.towards(last["rounds"][-1]["prices"], last["rounds"][-1]["cutoffs"])
+    if budget.is_by_component and last["rounds"]:
+        penalties = multipliers.towards(last["rounds"][-1]["prices"], last["rounds"][-1]["cutoffs"])
     samples = encoder.Samples(problem.loss, features, encoding)
     codes = samples.rows.minimise()
     sizes = local(samples.rows.sizes(codes))
-    worths = local(samples.appraise(codes, False, prices)[0])
+    saliencies = local(samples.appraise(codes, False, penalties)[0])
     stride = -(-len(sizes) // WINDOW)
     window = Window(
-        worths=np.concatenate([window["worths"], worths[::stride]])[-WINDOW:].copy(),
+        worths=np.concatenate([window["worths"], saliencies[::stride]])[-WINDOW:].copy(),
         sizes=np.concatenate([window["sizes"], sizes[::stride]])[-WINDOW:].copy(),
         count=(count := min(window["count"] + len(sizes[::stride]), WINDOW)),
     )
-    # The fit's prices serve while they rest on more samples, unless the budget has changed.
+    # The fit's penalties serve while they rest on more samples, unless the budget has changed.
     is_unchanged = math.isclose(budget.density, summary["density"])
     if is_unchanged and count < min(summary["n_samples"], WINDOW):
         return {**last, "alpha": encoding["alpha"], "centre": encoding["centre"]}, window
 
-    worths, sizes = window["worths"][-count:], window["sizes"][-count:]
-    if not (budget := budget.for_rows(count)).holds(worths):
-        # The objective is at least what the entries that go are worth.
-        margin = encoder.CLOSE_ENOUGH * worths[worths <= budget.cutoffs(worths)].sum()
-        least, typical, _ = pricing.small_sizes(worths, sizes, budget, margin)
-        worths = worths / pricing.discounts(sizes, least, typical)
-        encoding["rounds"] = [pricing.next_round(worths, budget, False, prices)[1]]
+    saliencies, sizes = window["worths"][-count:], window["sizes"][-count:]
+    if not (budget := budget.for_rows(count)).holds(saliencies):
+        # The objective is at least the saliencies of the entries that go.
+        margin = encoder.CLOSE_ENOUGH * saliencies[saliencies <= budget.cutoffs(saliencies)].sum()
+        least, typical, _ = multipliers.small_sizes(saliencies, sizes, budget, margin)
+        saliencies = saliencies / multipliers.discounts(sizes, least, typical)
+        encoding["rounds"] = [multipliers.next_round(saliencies, budget, False, penalties)[1]]
         encoding["least_size"], encoding["typical_size"] = least, typical
     return encoding, window

@@ -18,7 +18,7 @@ class Family(_Parameters):
     needs_cover = False  # whether the loss has no bound as m falls to 0
 
     def value(self, x: Any, m: Any) -> Any:
-        """0 where m is x, and else positive."""
+        """The loss, which is 0 where m is x, and else positive."""
         raise NotImplementedError
 
     def slope(self, x: Any, m: Any) -> Any:

@@ -7,7 +7,7 @@ from skggbpl._kernels.vectors import log, power
 
 
 class Beta(Family):
-    """For any beta but 0 and 1, where the formula only has a limit."""
+    """The divergence for any beta but 0 and 1, where the formula only has a limit."""
 
     name = property(lambda self: self.beta)
     takes_zeros = property(lambda self: self.beta > 0)

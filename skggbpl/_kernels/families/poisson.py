@@ -126,7 +126,7 @@ def _step_length(row: Row, size: int, fall: float) -> float:
 
 @rows.lone_gain.register(Poisson)
 def _lone_gain(row: Row, j: int, g: float, c: float) -> float:
-    """By the first bound."""
+    """The gain by the first bound."""
     return g * g / (c + row.alpha) * (np.log(g / row.sums[j]) - 1 + row.sums[j] / g)
 
 

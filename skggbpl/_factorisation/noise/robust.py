@@ -5,19 +5,16 @@ stores. From there on a spike is a cell above that bar, which each sample can te
 """
 
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from skggbpl._data.weighing import Weighted
 from skggbpl._factorisation.encoder import Encoding, free_codes
-from skggbpl._factorisation.fit import Fit
 from skggbpl._factorisation.losses.base import Loss
+from skggbpl._factorisation.model import Fit
 from skggbpl._factorisation.noise import spikes
-from skggbpl._input.reading import Reader
-from skggbpl._parallel.clock import Clock
+from skggbpl._factorisation.reader import Reader
 from skggbpl._typing import Array
 
 # The most fits, and the most times that a sample is encoded anew.
@@ -29,27 +26,9 @@ _OF_THE_FIT, _OF_A_SAMPLE = 0.01, 0.25
 _MARGIN = 2
 
 
-class RobustFit(NamedTuple):
-    fit: Fit
-    hidden: Array  # a row of indices a mode
-    bar: float
-
-
-def fit_robustly(
-    fit: Fit,
-    factorise: Callable[[Loss], Fit],
-    reader: Reader,
-    X: Weighted,
-    clock: Clock,
-    stack: ExitStack,
-) -> RobustFit:
-    """From a `fit` to all of X. The latest fit's data is open, on the `stack`."""
-
-    def fit_without(hidden: Array) -> Fit:
-        stack.close()
-        return factorise(stack.enter_context(reader.loss(X, clock, hidden)))
-
-    hidden = _none(reader)
+def fit_robustly(fit_without: Callable[[Array], Fit], reader: Reader, X: Weighted) -> Fit:
+    """`fit_without` fits X with some cells hidden, and closes the data of its last fit."""
+    fit = fit_without(hidden := _none(reader))
     for _ in range(_ROUNDS):
         found = spikes.dominating(fit.problem, fit.model.factors, fit.model.loss, bool(hidden.size))
         if found is None or fit.is_cut_short:
@@ -58,14 +37,16 @@ def fit_robustly(
         fit = fit_without(hidden := _joined(hidden, worst))
 
     features, encoding = fit.model.features, fit.model.encoding
-    least = spikes.bar(fit.loss, fit.model.loss)
-    kept = _above(fit.loss, features, encoding, least / _MARGIN)
+    least = spikes.bar(fit.problem.loss, fit.model.loss)
+    kept = _above(fit.problem.loss, features, encoding, least / _MARGIN)
     bar = float(_MARGIN * kept.losses.max(initial=least / _MARGIN))
     if hidden.size and not fit.is_cut_short:  # cells that were hidden in error come back
-        screened = screen(replace(reader, family=fit.loss.family), X, features, encoding, bar)
+        screened = screen(
+            replace(reader, family=fit.problem.loss.family), X, features, encoding, bar
+        )
         if not np.array_equal(screened, hidden):
             fit = fit_without(hidden := screened)
-    return RobustFit(fit, hidden, bar)
+    return replace(fit, spikes=hidden, spike_bar=bar)
 
 
 def screen(
@@ -86,7 +67,7 @@ def screen(
 
 
 def _above(loss: Loss, features: Sequence[Array], encoding: Encoding, bar: float) -> spikes.Spikes:
-    """With no budget, which would make the answer hang on the other samples."""
+    """The cells above the bar, by codes with no budget: one would hang on the other samples."""
     return spikes.above(loss, [free_codes(loss, features, encoding), *features], bar)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from skggbpl._data import algebra
 from skggbpl._data.algebra import without
-from skggbpl._data.evened import Evened
+from skggbpl._data.whitened import Whitened
 from skggbpl._parallel.shards import apply, local, total
 from skggbpl._parallel.threads import in_batches
 from skggbpl._typing import Array, Factor, Factors
@@ -12,7 +12,7 @@ from skggbpl._typing import Array, Factor, Factors
 _OVERSAMPLING, _POWER_ITERATIONS = 10, 2
 
 
-def singular_terms(X: Evened, rank: int, rng: np.random.Generator) -> list[Factor]:
+def singular_terms(X: Whitened, rank: int, rng: np.random.Generator) -> list[Factor]:
     """Orthonormal features, and the samples' coordinates in them.
 
     They come from subspace iteration, which needs only MTTKRPs. For a tensor they are rough.
@@ -47,12 +47,12 @@ def nndsvd(terms: Factors) -> list[Factor]:
 
 
 def _signs(n_rows: int, n_columns: int, rng: np.random.Generator) -> Array:
-    """Entries about 0. Random bytes do as well as normal numbers, and come ten times faster."""
+    """A matrix of noise. Random bytes do as well as normal numbers, and come ten times faster."""
     return rng.integers(-127, 128, (n_rows, n_columns), np.int8)
 
 
 def _orthonormalising(gram: Array, dtype: np.dtype) -> Array:
-    """Gives left singular vectors, the leading first, and 0 past the numerical rank."""
+    """The rotation to left singular vectors, the leading first; 0 past the numerical rank."""
     values, vectors = np.linalg.eigh(gram)
     # The Gram matrix is summed in float64, and so holds the square of the product's rounding.
     rounding = max(100 * np.finfo(float).eps, (100 * float(np.finfo(dtype).eps)) ** 2)

@@ -9,7 +9,7 @@ from skggbpl._typing import Array, Factor, Factors
 
 
 def uniform(data: Data[Factor], rank: int, rng: np.random.Generator) -> list[Factor]:
-    """Entries uniform on [0, 1)."""
+    """Factors whose entries are uniform on [0, 1)."""
     ranges = [data.sample_ranges, *map(range, data.shape[1:])]
     factors = [
         apply(_uniform_rows, rows, rank, int(rng.integers(2**63)), data.dtype) for rows in ranges
@@ -21,10 +21,9 @@ def uniform(data: Data[Factor], rank: int, rng: np.random.Generator) -> list[Fac
 
 
 def with_background(data: Data[Factor], factors: Factors) -> list[Factor]:
-    """With the product of the marginal sums of X as the first component.
+    """The factors, with the product of the marginal sums of X as the first component.
 
-    It gets a third of the model's sum. On text, that left the other components sharper than
-    a random first one did (a coherence of 0.30, not 0.27), or one with three quarters.
+    It gets a third of the model's sum, and so takes the common words off the other topics.
     """
     ones = [data.ones(mode) for mode in range(len(factors))]
     sums = np.array([total(column_sums, factor) for factor in factors])
@@ -43,13 +42,13 @@ def scaled_to(data: Data[Factor], factors: Factors, share: float = 1.0) -> list[
         scale = overlap / squared_norm
     else:  # the best is 0, from which no step leads away
         scale = (data.squared_norm / (float(data.weighted_gram(factors).sum()) or 1)) ** 0.5
-    return data.scaled(factors, (share * scale) ** (1 / len(factors)))
+    return [apply(np.multiply, f, float(share * scale) ** (1 / len(factors))) for f in factors]
 
 
 def zeros_filled(
     data: Data[Factor], factors: Factors, rng: np.random.Generator | None
 ) -> list[Factor]:
-    """With each factor's mean in place of its zeros or, given `rng`, up to a hundredth of it."""
+    """The factors, each with its mean for its zeros or, given `rng`, up to a hundredth of it."""
     rank, filled = local(factors[-1]).shape[1], list(factors)
     draws = uniform(data, rank, rng) if rng else [100.0] * len(factors)
     for mode, factor in enumerate(factors):
@@ -60,7 +59,7 @@ def zeros_filled(
 
 
 def lifted(data: Data[Factor], factors: Factors) -> list[Factor]:
-    """Each by a tenth of its mean."""
+    """The factors, each raised by a tenth of its mean, so that the model covers every count."""
     size = local(factors[-1]).shape[1] * np.array(data.shape)
     means = [float(total(np.sum, factor) / n) for factor, n in zip(factors, size, strict=True)]
     return [apply(np.add, factor, mean / 10) for factor, mean in zip(factors, means, strict=True)]

@@ -14,18 +14,18 @@ from skggbpl._typing import Array, Factor, Factors
 
 
 @dataclass
-class Evened:
+class Whitened:
     data: Data[Factor]
     scales: dict[int, Factor]  # by mode, a column
 
     @classmethod
-    def by_weights(cls, data: Data[Factor]) -> "Evened":
-        """By the root of each index's typical weight."""
+    def by_weights(cls, data: Data[Factor]) -> "Whitened":
+        """X times the root of each index's typical weight."""
         return cls(data, {m: apply(np.sqrt, each) for m, each in _typical_weights(data).items()})
 
     @classmethod
-    def as_counts(cls, data: Data[Factor]) -> "Evened":
-        """As in correspondence analysis: the weighted counts, over the roots of their margins."""
+    def as_counts(cls, data: Data[Factor]) -> "Whitened":
+        """The weighted counts over the roots of their margins, as in correspondence analysis."""
         ones, weights = [data.ones(m) for m in range(len(data.shape))], _typical_weights(data)
         scales = {}
         for mode in range(len(ones)):
@@ -53,7 +53,7 @@ class Evened:
 
 
 def _typical_weights(data: Data[Factor]) -> dict[int, Factor]:
-    """Of cell weights, the geometric mean, which a few huge ones do not sway."""
+    """Each index's weight: for cells' weights the geometric mean, which no huge one sways."""
     if not data.cell_weights:
         return data.mode_weights
     logs = [data.log_weights(mode) for mode in range(len(data.shape))]

@@ -1,4 +1,4 @@
-"""From spectra to a rank.
+"""Reads a rank off the spectra of X.
 
 1. If the eigenvalues under the noise edge look like noise, and few are just above it, the rank is
    the count of those above. The variance of counts is known well. That of other data is not, so
@@ -9,15 +9,23 @@
    unless X holds counts, of those that leave only faint structure, if they are fewer.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
+from skggbpl._factorisation.constraints.limit import Limit
+from skggbpl._factorisation.descent import Start, roughly_fitted
+from skggbpl._factorisation.initialisation.continuation import fit_freely
+from skggbpl._factorisation.initialisation.starts import at_random
 from skggbpl._factorisation.losses.base import Loss
+from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.rank.spectrum import Spectrum, spectrum
 from skggbpl._factorisation.rank.unfolding import unfoldings
+from skggbpl._parallel.clock import Deadline
+from skggbpl._progress import report
 from skggbpl._typing import Array
 
 # The most that noise departs from its law, besides the steps of one eigenvalue.
@@ -34,13 +42,14 @@ _FAINT = 0.01
 _NARROW = 16
 
 
-class Verdict(NamedTuple):
+class RankEstimate(NamedTuple):
     rank: int
     at_the_edge: int
     evidence: Array
     doubt: tuple[int, int] | None = None  # the plausible range, where no rank is clear
     halves: bool = False  # whether the second rule gave it
-    scores: Mapping[int, float] = MappingProxyType({})  # of priced fits, by rank
+    scores: Mapping[int, float] = MappingProxyType({})  # of penalised fits, by rank
+    is_cut_short: bool = False  # by the deadline
 
     @property
     def path(self) -> dict[str, Array]:
@@ -56,46 +65,65 @@ class Verdict(NamedTuple):
         }
 
 
-def infer_rank(loss: Loss, rng: np.random.Generator, loss_at: Callable[[int], float]) -> Verdict:
-    """`loss_at` makes a rough fit of a given rank."""
+def estimate_rank(
+    problem: CPProblem,
+    limits_at: Callable[[int], list[Limit]],
+    rng: np.random.Generator,
+    deadline: Deadline,
+) -> RankEstimate:
+    report("estimating the rank")
+    estimate = _by_spectra(problem.loss, rng, deadline)
+
+    @functools.cache
+    def loss_at(rank: int) -> float:
+        """The loss of the better of two rough fits with no limit."""
+        free = problem.under(limits_at(rank)).unlimited()
+        starts = (fit_freely(free, at_random(free, rng, deadline), rng, deadline) for _ in range(2))
+        fits = (roughly_fitted(Start(free, start), rng, deadline) for start in starts)
+        return min(problem.loss.value(fit.blocks) for fit in fits)
+
+    # An unfolding is freer than a tensor's model, which must halve the error too.
+    while len(problem.limits) > 2 and estimate.halves and estimate.rank > 1:
+        if loss_at(estimate.rank) <= loss_at(estimate.rank - 1) / 2 or deadline.is_past:
+            break
+        estimate = estimate._replace(rank=estimate.rank - 1)
+    return estimate._replace(is_cut_short=deadline.is_past)
+
+
+def _by_spectra(loss: Loss, rng: np.random.Generator, deadline: Deadline) -> RankEstimate:
     matrices = [each for each in unfoldings(loss.data, rng) if min(each.values.shape) > 1]
     if not matrices:
-        return Verdict(1, 1, np.empty(0))
+        return RankEstimate(1, 1, np.empty(0))
     # Filling is slow, and fails where rows are short. So only the widest is filled, if any must be.
     widest = max(matrices, key=lambda each: each.values.shape[1])
     width = min(widest.values.shape[1], _NARROW)
     matrices = [each for each in matrices if each.weights is None and each.values.shape[1] >= width]
-    spectra = [spectrum(each, loss.family.beta) for each in matrices or [widest]]
-    verdicts = [_verdict(each, loss.family.beta == 1) for each in spectra]
+    spectra = [spectrum(each, loss.family.beta, deadline) for each in matrices or [widest]]
+    estimates = [_estimate(each, loss.family.beta == 1) for each in spectra]
     if loss.data.is_mostly_missing and spectra[0].misfit == np.inf:
-        return verdicts[0]._replace(doubt=(1, max(verdicts[0].at_the_edge, 2)))
+        return estimates[0]._replace(doubt=(1, max(estimates[0].at_the_edge, 2)))
     # A component can hide in one mode of a tensor, and faint structure can show in just one.
-    if not any(verdict.halves or verdict.doubt for verdict in verdicts):
-        return max(verdicts, key=lambda verdict: verdict.rank)
-    verdict = min(verdicts, key=lambda verdict: (bool(verdict.doubt), verdict.rank))
-    if len(loss.data.shape) > 2 and verdict.halves:
-        # An unfolding is freer than the model, which must halve the error too.
-        while verdict.rank > 1 and loss_at(verdict.rank) > loss_at(verdict.rank - 1) / 2:
-            verdict = verdict._replace(rank=verdict.rank - 1)
-    return verdict
+    if not any(estimate.halves or estimate.doubt for estimate in estimates):
+        return max(estimates, key=lambda estimate: estimate.rank)
+    return min(estimates, key=lambda estimate: (bool(estimate.doubt), estimate.rank))
 
 
-def _verdict(found: Spectrum, is_counts: bool) -> Verdict:
+def _estimate(found: Spectrum, is_counts: bool) -> RankEstimate:
     evidence, count = found.evidence, max(found.n_signal, 1)
     strong, certain = (max(int(np.sum(evidence[:count] > bar)), 1) for bar in (_STRONG, _CERTAIN))
     is_noise = found.misfit < _MISFIT + 2 / (len(evidence) - found.n_signal)
     has_gap = evidence[count - 1] > (_GAP if is_noise else _WIDE_GAP) * evidence[count]
     if is_counts and (count - strong <= _FEW or has_gap):
-        return Verdict(count, count, evidence)
+        return RankEstimate(count, count, evidence)
     if not is_counts:
         halving = _last_halving(found.plain, count)
         if is_noise and count <= max(certain + _FEW, 2 * halving):
-            return Verdict(strong, count, evidence)
+            return RankEstimate(strong, count, evidence)
         enough = 1 + int(np.sum(np.cumsum(found.plain) < (1 - _FAINT) * found.plain.sum()))
         if halving >= enough:
-            return Verdict(halving, count, evidence, halves=True)
+            return RankEstimate(halving, count, evidence, halves=True)
         strong, certain = min(strong, enough), min(certain, enough)
-    return Verdict(strong, count, evidence, (certain, count) if certain < count else None)
+    return RankEstimate(strong, count, evidence, (certain, count) if certain < count else None)
 
 
 def _last_halving(eigenvalues: Array, most: int) -> int:

@@ -7,23 +7,23 @@ their variations too. Where pure samples exist, they are nearer the truth.
 import numpy as np
 
 from skggbpl._data.algebra import inverse
+from skggbpl._factorisation.descent import ROUNDS
 from skggbpl._factorisation.encoder import sketch
-from skggbpl._factorisation.search import initial
-from skggbpl._factorisation.search.base import Search
+from skggbpl._factorisation.initialisation.starts import cut
+from skggbpl._factorisation.problem import CPProblem
+from skggbpl._factorisation.steps.coordinate import CoordinateSolver
 from skggbpl._parallel.shards import apply, gather, local
 from skggbpl._solver.iteration import State
 from skggbpl._typing import Array, Factors
 
 # A sample is nearly pure if it has this much of the highest share that any has of the component.
-_PURITY, _ROUNDS = 0.8, 3
+_PURITY = 0.8
 
 
-def anchored(search: Search, blocks: Factors) -> State:
-    problem, data = search.problem, search.problem.data
-    fitted = local(problem.factors(blocks)[1])
-    moves = problem.learnt & (np.arange(problem.rank) >= problem.background)
+def anchored(problem: CPProblem, blocks: Factors) -> State:
+    data, (fitted,), moves = problem.data, problem.features(blocks), problem.replaceable
     units = _of_unit_length(fitted)
-    for _ in range(_ROUNDS):
+    for _ in range(ROUNDS):
         shares = apply(_shares, problem.loss.sample_rows([units], 0.0, 0).minimise())
         bars = _PURITY * np.max(gather(np.max, shares, 0), axis=0)
         is_pure = apply(lambda s, bars, kind: (s > bars).astype(kind), shares, bars, data.dtype)
@@ -31,11 +31,10 @@ def anchored(search: Search, blocks: Factors) -> State:
         means = _of_unit_length(sums * inverse(local(data.observed_sums([is_pure], 1))))
         units = np.where(moves & means.any(axis=0), means, units).astype(data.dtype)
     features = np.where(moves, units * np.linalg.norm(fitted, axis=0), fitted)
-    ((_, block),) = initial.cut(search, [problem.blocks([blocks[0], features])])
-    blocks = [sketch(problem, [local(problem.constraints[1].whole(block))]), block]
-    rows = problem.restrict(blocks, 0).rows(blocks[0])
-    blocks = [search.solver.move(rows, blocks[0], problem.constraints[0]), block]
-    return State(blocks, problem.objective(blocks), False)
+    blocks = cut(problem, problem.blocks([blocks[0], features]))
+    blocks[0] = sketch(problem, problem.features(blocks))
+    blocks[0] = CoordinateSolver().move(problem.rows(blocks, 0), blocks[0], problem.limits[0])
+    return problem.state(blocks)
 
 
 def _of_unit_length(factor: Array) -> Array:

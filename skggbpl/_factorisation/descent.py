@@ -1,0 +1,88 @@
+"""`descend`, by which every stage of a fit iterates; and the start that the stages hand on."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from skggbpl._factorisation.problem import CPProblem
+from skggbpl._factorisation.steps.coordinate import CoordinateSolver
+from skggbpl._parallel.clock import Deadline
+from skggbpl._progress import report
+from skggbpl._solver.driver import Run, Stopping, drive
+from skggbpl._solver.iteration import States
+from skggbpl._typing import Factors
+
+# The estimators' `tol`; and that of a fit which only has to show the noise, or to be compared.
+DEFAULT_TOL, ROUGH = 1e-4, 1e-3
+# How often a stage refines an estimate by a fit that rests on the last one.
+ROUNDS = 3
+
+
+class Start(NamedTuple):
+    """Blocks within the limits of a problem. A stage takes one, and returns a new one."""
+
+    problem: CPProblem
+    blocks: Factors
+    rival: Factors | None = None  # other blocks, if the choice is left to "auto"
+    is_settled: bool = False  # whether the plateaus are crossed, and only small gains are left
+    is_extended: bool = False  # from a subsample to all the samples, which are many
+
+
+class Solver(Protocol):
+    def states(
+        self, problem: CPProblem, start: Factors, tol: float, rng: np.random.Generator | None
+    ) -> States: ...
+
+
+_DEFAULT = CoordinateSolver()
+
+
+def _counted(problem: CPProblem, states: States) -> States:
+    for count, state in enumerate(states, 1):
+        report_start(problem, f"iteration {count}")
+        yield state
+
+
+def descend(
+    problem: CPProblem,
+    start: Factors,
+    until: Stopping,
+    rng: np.random.Generator | None = None,
+    solver: Solver = _DEFAULT,
+    watch: Callable[[CPProblem, States], States] = _counted,
+) -> Run:
+    """Iterate from `start`. Given `rng`, the default solver also replaces wasted components."""
+    states = watch(problem, solver.states(problem, start, until.tol, rng))
+    del start  # which is then freed once the solver has moved on
+    until = replace(until, floor=max(until.floor, problem.floor))
+    return drive(states, until, {"relative_error": problem.relative_error_at})
+
+
+def finish(
+    start: Start,
+    until: Stopping,
+    rng: np.random.Generator,
+    solver: Solver = _DEFAULT,
+    watch: Callable[[CPProblem, States], States] = _counted,
+) -> Run:
+    """`descend` to the end. From a start that is settled, the coordinate solver hurries."""
+    problem = start.problem
+    if start.is_settled and isinstance(solver, CoordinateSolver):
+        # On many samples a second exchange takes longer than its gain is worth, unless these hold.
+        is_slow = any(limit.is_by_component or limit.is_penalised for limit in problem.limits)
+        is_slow |= problem.data.is_mostly_missing or until.tol < DEFAULT_TOL
+        solver = replace(solver, exchanges_once=start.is_extended and not is_slow)
+        until = until.hastened()
+    return descend(problem, start.blocks, until, rng, solver, watch)
+
+
+def roughly_fitted(start: Start, rng: np.random.Generator, deadline: Deadline) -> Start:
+    if deadline.is_past:
+        return start
+    return start._replace(blocks=descend(*start[:2], Stopping(deadline, ROUGH), rng).state.blocks)
+
+
+def report_start(problem: CPProblem, step: str, at_once: bool = False) -> None:
+    report(f"starting on {problem.data.shape[0]:,} samples: {step}", at_once)

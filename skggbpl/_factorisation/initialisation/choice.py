@@ -1,0 +1,97 @@
+"""Which start a fit gets, and how that is brought within the limits."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from skggbpl._data.whitened import Whitened
+from skggbpl._factorisation.descent import DEFAULT_TOL, Start, finish, report_start
+from skggbpl._factorisation.initialisation import annealing, continuation, starts, subsample, svd
+from skggbpl._factorisation.initialisation.multistart import best_of
+from skggbpl._factorisation.problem import CPProblem
+from skggbpl._factorisation.settings import Settings
+from skggbpl._parallel.clock import Deadline
+from skggbpl._solver.driver import Stopping
+from skggbpl._typing import Array
+
+# Up to this rank the mean, which NNDSVD begins from, tends to stay as a component.
+_LOW_RANK = 30
+
+
+def initialise(
+    problem: CPProblem,
+    settings: Settings,
+    given: Sequence[Array | None] | None,
+    rng: np.random.Generator,
+    deadline: Deadline,
+    is_restart: bool = False,
+) -> Start:
+    """A start within the limits. None in `given` is drawn."""
+    report_start(problem, "first factors", at_once=True)
+    if given:
+        return Start(problem, starts.cut(problem, starts.completed(problem, given, rng)))
+    if settings.init != "auto":
+        blocks = starts.named(problem, settings.init, rng, deadline)
+        return Start(problem, starts.cut(problem, blocks))
+    # Budgets on "auto" are chosen between rival starts, of which a subsample leaves only one.
+    if settings.automatic or not (part := subsample.of(problem, rng)):
+        return _on_all_samples(problem, settings, rng, deadline, is_restart)
+    start = initialise(part, settings, None, rng, deadline.halfway(), is_restart)
+    # A closer fit to a subsample is no closer to X.
+    until = Stopping(deadline, max(settings.tol, DEFAULT_TOL))
+    start = start._replace(blocks=finish(start, until, rng).state.blocks)
+    features, guess = start.problem.features(start.blocks), subsample.guess_from(start)
+    del part, start
+    return subsample.extended(problem, features, guess)
+
+
+def _on_all_samples(
+    problem: CPProblem,
+    settings: Settings,
+    rng: np.random.Generator,
+    deadline: Deadline,
+    is_restart: bool,
+) -> Start:
+    # The SVD shares a matrix's components out by strength, as chance does not. For a
+    # tensor it is too rough to help, and a restart needs something new.
+    family, terms = problem.loss.family, None
+    is_first_matrix = len(problem.limits) == 2 and not is_restart
+    if is_first_matrix and family.is_quadratic:
+        whitened = Whitened.by_weights(problem.data)
+        terms = svd.singular_terms(whitened, problem.rank, rng)
+        blocks = starts.from_singular_terms(whitened, terms)
+    elif is_first_matrix and family.beta == 1 and not problem.background:
+        blocks = starts.from_whitened_counts(problem, rng, deadline.halfway())
+    else:
+        blocks = starts.at_random(problem, rng, deadline.halfway())
+    blocks = continuation.fit_freely(problem, blocks, rng, deadline.halfway())
+    costs = continuation.cutting_costs(problem, blocks)
+    count = continuation.closing_length(problem, blocks, sum(costs))
+
+    # A rival costs far more where rows share no Hessian.
+    is_low_rank = 1 < problem.rank <= (_LOW_RANK if family.is_quadratic else annealing.LEAST_RANK)
+    # It does better than annealing if one factor is free to hold the purest rows whole, or if each
+    # component has a budget.
+    wants_rival = is_low_rank and any(
+        each.is_free or each.is_by_component for each in problem.limits
+    )
+    if not wants_rival and annealing.pays(problem, blocks, count):
+        is_final = not (settings.automatic or settings.has_penalties)
+        if annealed := annealing.anneal(problem, blocks, is_final, rng, deadline):
+            return annealed
+
+    rival = None
+    # A background gives the mean a place of its own.
+    if (
+        is_first_matrix
+        and is_low_rank
+        and not problem.background
+        and (any(costs) or settings.automatic)
+    ):
+        tightest = int(np.argmax(costs)) if any(costs) else settings.automatic[0]
+        rival = starts.from_purest_rows(problem, terms, tightest, rng)
+    del terms
+    blocks = continuation.close_in(problem, blocks, count, rng, deadline)
+    if rival is None or (settings.automatic and not settings.has_penalties):
+        return Start(problem, blocks, rival)
+    return Start(problem, best_of(problem, [blocks, rival], deadline))

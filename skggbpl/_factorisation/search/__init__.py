@@ -1,1 +1,0 @@
-"""The stages that lead to the solver's first iterate."""

@@ -1,0 +1,105 @@
+"""Finds the components that are least needed, and puts others in their place.
+
+A component is *spare* if, in all modes but one, it is nearly a mixture of others. In that one mode
+they can take it over. With G the Gram matrix of the other modes and a its column, that costs
+
+    |a|^2 (e - w) G (e - w) / 2
+
+where e picks the component, and w >= 0 is the nearest mixture.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from skggbpl._data.algebra import inverse, without
+from skggbpl._factorisation.losses.base import NEWCOMERS
+from skggbpl._factorisation.losses.quadratic import QuadraticRows
+from skggbpl._factorisation.problem import CPProblem
+from skggbpl._factorisation.steps.scales import column_norms
+from skggbpl._parallel.shards import apply, local
+from skggbpl._typing import Array, Factor, Factors
+
+# Gives so many new columns, at any scale, for a mode of features.
+Candidates: TypeAlias = Callable[[int, int], Array]
+
+
+class Spare(NamedTuple):
+    component: int
+    cost: float  # about what the loss rises by without it
+    share: float  # that cost, over what it would be if none took the component over
+    mode: int
+    mixture: Array
+
+
+def grams_of(problem: CPProblem, factors: Factors) -> list[Array]:
+    return [*map(problem.data.factor_gram, problem.data.all_weighed(factors, None, 0.5))]
+
+
+def spares(problem: CPProblem, grams: Sequence[Array]) -> Iterator[Spare]:
+    """The components that could go, the cheapest first. None needs an earlier one, or is needed."""
+    sizes = np.prod([gram.diagonal() for gram in grams], axis=0) * problem.loss.weight / 2
+    mixtures, shares = {}, np.full((len(grams), problem.rank), np.inf)
+    for mode in problem.free_modes if problem.replaceable.any() else []:
+        gram = np.prod(without(grams, mode), axis=0)
+        mixtures[mode] = _nearest_mixtures(gram, problem.domains[mode].learnt & (sizes > 0))
+        shares[mode] = 1 - (mixtures[mode] * gram).sum(axis=1) / (gram.diagonal() + (sizes == 0))
+    modes, least = shares.argmin(axis=0).tolist(), shares.min(axis=0).clip(0, 1)
+    is_taken, order = np.zeros(problem.rank, bool), np.argsort(sizes * least)
+    for k in order[problem.replaceable[order]].tolist():
+        mixture = mixtures[modes[k]][k]
+        if not (is_taken[k] or is_taken[mixture > 0].any()):
+            is_taken[k] = is_taken[mixture > 0] = True
+            yield Spare(k, sizes[k] * least[k], least[k], modes[k], mixture)
+
+
+def _nearest_mixtures(gram: Array, may_serve: Array) -> Array:
+    """Each column's nearest mixture, as a row, of the few others that are most like it."""
+    likeness = gram * inverse(np.sqrt(gram.diagonal())) * may_serve
+    np.fill_diagonal(likeness, 0)
+    bars = np.sort(likeness, axis=1)[:, -NEWCOMERS:][:, :1]
+    return local(QuadraticRows(gram, gram).solve(likeness * (likeness >= bars)))
+
+
+def replace_component(
+    problem: CPProblem, blocks: Factors, going: Iterable[Spare], candidates: Candidates | None
+) -> Factors:
+    """Others take over the spares that are `going`. Then `candidates` fill every empty place.
+
+    No sample uses those yet, so the model hardly changes; but the limits may break.
+    """
+    for k, _, _, mode, mixture in going:
+        mixing = np.eye(problem.rank, dtype=problem.data.dtype)
+        mixing[k] = mixture
+        blocks = [*blocks[:mode], apply(np.matmul, blocks[mode], mixing), *blocks[mode + 1 :]]
+    is_empty: Any = ~column_norms(problem, blocks).all(axis=0)
+    if not (candidates and is_empty.any() and problem.free_modes[1:]) or is_empty.all():
+        return blocks
+    features = planted(problem, problem.features(blocks), is_empty, candidates)
+    codes: Factor = apply(np.multiply, blocks[0], ~is_empty)
+    return problem.blocks([codes, *features])
+
+
+def planted(
+    problem: CPProblem, features: Sequence[Array], places: Array, candidates: Candidates
+) -> list[Array]:
+    """The features with new columns, as long as the others, in those places that are not fixed."""
+    new = [factor.copy() for factor in features]
+    for mode in problem.free_modes[1:]:
+        lengths = np.sqrt(problem.data.factor_gram(features[mode - 1]).diagonal())[~places]
+        is_new = places & problem.domains[mode].learnt
+        columns = candidates(mode, int(is_new.sum())) * problem.data.observed(mode)[:, None]
+        length = np.median(lengths) if len(lengths) else 1
+        new[mode - 1][:, is_new] = columns * (length * inverse(np.linalg.norm(columns, axis=0)))
+    return new
+
+
+def random_columns(problem: CPProblem, rng: np.random.Generator, peak: int = 4) -> Candidates:
+    """The higher `peak` is, the more they differ from each other, and from the data's mean."""
+    return lambda mode, count: rng.random((problem.data.shape[mode], count)) ** peak
+
+
+def reseed(problem: CPProblem, blocks: Factors, rng: np.random.Generator) -> Factors:
+    """Give empty components random features, for the samples to take up or not."""
+    return replace_component(problem, blocks, [], random_columns(problem, rng))

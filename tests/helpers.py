@@ -1,5 +1,11 @@
 """Made-up data and shared assertions."""
 
+import os
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -23,6 +29,7 @@ ignore_fit_warnings = pytest.mark.filterwarnings(
 
 needs_callbacks = pytest.mark.skipif(FitCallback is object, reason="new in scikit-learn 1.9")
 
+ROOT = Path(__file__).parents[1]
 SCOPES = ["factor", "component", "item"]
 
 
@@ -76,6 +83,20 @@ def assert_monotone(model):
     assert np.all(np.diff(model.history_["objective"]) <= 0)
     assert len(DISCARDED_RISES) >= model.n_iter_
     assert max(DISCARDED_RISES) < 30
+
+
+def run_python(code, env=None):
+    """What it prints, in a new interpreter with these further environment variables."""
+    options = {"capture_output": True, "text": True, "timeout": 300, "cwd": ROOT}
+    result = subprocess.run([sys.executable, "-c", code], env=os.environ | (env or {}), **options)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+class PublicOnly(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert module == "skggbpl" or module.partition(".")[0] == "numpy"
+        return super().find_class(module, name)
 
 
 class Recorder(FitCallback):

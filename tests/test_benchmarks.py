@@ -17,9 +17,8 @@ from skggbpl._factorisation.losses.frobenius import Frobenius
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._kernels.families import family_of
 from skggbpl._parallel import threads
-
-from . import paper
-from .helpers import assert_feasible, noisy
+from tests import paper
+from tests.helpers import assert_feasible, noisy
 
 
 def test_the_papers_four_data_sets_are_read(tmp_path):
@@ -91,6 +90,7 @@ def test_baselines_stay_feasible_and_descend(X, name):
     assert states[-1].objective != palm[-1].objective
 
 
+@pytest.mark.slow
 def test_the_protocol_resumes(tmp_path):
     arguments = ["--quick", "--runs", "1", "--iterations", "3", "--out", str(tmp_path)]
     protocol.main(arguments)

@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 
 from skggbpl import ComponentsDisplay, ConvergenceDisplay, HeldOutDisplay, HeldOutSearch, SparseNMF
-
-from .helpers import estimator_for, ignore_fit_warnings, noisy
+from tests.helpers import estimator_for, ignore_fit_warnings, noisy
 
 pytestmark = ignore_fit_warnings
 

@@ -13,8 +13,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from skggbpl import HeldOutSearch, SparseNMF
 from skggbpl._data import holdout
 from skggbpl._data.weighing import Weighted
-
-from .helpers import estimator_for, hide, ignore_fit_warnings, planted
+from tests.helpers import estimator_for, hide, ignore_fit_warnings, planted
 
 pytestmark = ignore_fit_warnings
 
@@ -25,6 +24,7 @@ def search_for(X, grid, params=None, **options):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("shape", "rank"), [((120, 90), 5), ((30, 25, 20), 3)])
+@pytest.mark.slow
 def test_the_planted_rank_is_found(shape, rank, seed):
     X = planted(shape, rank, seed=seed)[0]
     X += 0.3 * X.std() * np.random.default_rng(seed).standard_normal(shape)
@@ -37,6 +37,7 @@ def test_the_planted_rank_is_found(shape, rank, seed):
     assert search.transform(X).shape == (len(X), rank)
 
 
+@pytest.mark.slow
 def test_sparse_and_parallel_searches_agree_with_the_plain_one(X):
     X, grid = hide(X * (X.mean() < X), 0.05), {"n_components": [2, 3]}
     plain = search_for(X, grid).fit(X).cv_results_["mean_test_score"]
@@ -57,6 +58,7 @@ def test_sampled_zeros_are_weighted_to_stand_for_all(monkeypatch):
 @parametrize_with_checks(
     [HeldOutSearch(SparseNMF(max_iter=5, random_state=0), {"n_components": [1, 2]}, n_splits=1)]
 )
+@pytest.mark.slow
 def test_check_estimator(estimator, check):
     check(estimator)
 

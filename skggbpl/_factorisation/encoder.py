@@ -22,7 +22,7 @@ from skggbpl._factorisation.constraints import penalties as multipliers
 from skggbpl._factorisation.constraints.counts import RowCount, SharedCount
 from skggbpl._factorisation.constraints.domain import Domain
 from skggbpl._factorisation.constraints.limit import Guess, Limit
-from skggbpl._factorisation.constraints.penalties import CEILING, FLOOR, Round
+from skggbpl._factorisation.constraints.penalties import Round
 from skggbpl._factorisation.losses.base import NEWCOMERS, Loss, RowProblems, in_full
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._parallel.shards import apply
@@ -39,6 +39,9 @@ _ROUNDS, _SETTLING_ROUNDS = (4, 2), (12, 24)
 CLOSE_ENOUGH = 1e-3
 # How far a sample's saliencies are nudged, so that different samples do not tie.
 _NUDGE = 1e-3
+# Given a guess at the cutoff, an entry must gain the first multiple of it to be in a sample's first
+# code, and a saliency above the second may be approximate.
+_FLOOR, _CEILING = 0.2, 2.0
 # Of the codes that fit equally well, this ridge picks the shortest. Rounding would pick at random,
 # and so give like samples unlike codes.
 _TIE_RIDGE = 1e-5
@@ -105,7 +108,7 @@ def shortcut_for(budget: Limit) -> Shortcut:
     if not budget.guess or budget.is_by_component:
         return NO_SHORTCUT
     cutoff = float(budget.guess.cutoffs.max())
-    return FLOOR * cutoff, FLOOR * cutoff / budget.guess.size, CEILING * cutoff
+    return _FLOOR * cutoff, _FLOOR * cutoff / budget.guess.size, _CEILING * cutoff
 
 
 def in_order(encoding: Encoding, order: Array) -> Encoding:

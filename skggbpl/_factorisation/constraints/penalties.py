@@ -24,9 +24,6 @@ from skggbpl._typing import Array, Factor
 
 # Saliencies closer than this share may differ by rounding alone, and count as one.
 ROUNDING = 1e-8
-# Where the cutoff is known roughly, an entry must gain the first multiple of it to be taken in, and
-# a saliency above the second may be approximate.
-FLOOR, CEILING = 0.2, 2.0
 # The typical sizes that are tried, as shares of the median. Discounts begin this far below the one
 # that is chosen: so most samples of like size need none, and yet none is much better off smaller.
 _LADDER, _SMALL = 2 ** (-np.arange(400) / 4), 0.6

@@ -5,13 +5,16 @@ import math
 import numpy as np
 
 from skggbpl._factorisation.constraints.limit import Limit
-from skggbpl._factorisation.constraints.penalties import CEILING, FLOOR, relative, towards
+from skggbpl._factorisation.constraints.penalties import relative, towards
 from skggbpl._factorisation.losses.base import NEWCOMERS, RowProblems
 from skggbpl._kernels.supports import Appraisal
 from skggbpl._typing import Factor
 
 # Newcomers come from this many outsiders.
 _SHORTLIST = 16
+# The cutoff moves little between exchanges, so only saliencies between these multiples of the
+# last one need to be exact.
+_FLOOR, _CEILING = 0.1, 3.0
 # Where each component has a multiplier, a failure only means that these have yet to settle.
 _TRIES = 10
 
@@ -39,8 +42,8 @@ class Exchange:
         options = Appraisal(
             entries=NEWCOMERS,
             outsiders=_SHORTLIST,
-            floors=FLOOR * self._cutoffs,
-            ceiling=CEILING * float((self._cutoffs / weights).max()) or np.inf,
+            floors=_FLOOR * self._cutoffs,
+            ceiling=_CEILING * float((self._cutoffs / weights).max()) or np.inf,
             weights=weights,
             min_size=0 if budget.is_shared or budget.is_penalised else budget.per_row,
             tries=1,

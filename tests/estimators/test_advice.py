@@ -1,0 +1,159 @@
+"""A poor fit warns, and each piece of advice works: warnings are errors in these tests."""
+
+import re
+import warnings
+
+import dask.array as da
+import numpy as np
+import pytest
+from scipy import sparse
+from sklearn.datasets import load_digits
+
+from skggbpl import DegenerateFitWarning, HeldOutSearch, SparseNCP, SparseNMF
+from tests.helpers import estimator_for, hide, noisy
+
+DIGITS = load_digits().data[:400]
+
+
+def advice(model, X, match, **arguments):
+    with pytest.warns(DegenerateFitWarning, match=match) as caught:
+        model.fit(X, **arguments)
+    (warning,) = caught
+    assert warning.filename == __file__
+    return str(warning.message)
+
+
+@pytest.mark.parametrize(
+    "params", [{}, {"sparsity_scope": "component"}, {"max_nonzeros": (299, 90)}]
+)
+@pytest.mark.parametrize("remedy", [None, "auto", 0.5])
+def test_a_budget_that_cannot_cover_the_samples(params, remedy):
+    rng = np.random.default_rng(0)
+    X = rng.poisson(20 * np.kron(np.eye(3), np.ones(10))[np.arange(300) % 3])
+    model = SparseNMF(3, random_state=0, **params)
+    advice(model, X, "all-zero code: the budget allows only.*sparsity=None.*sparsity='auto'")
+    assert model.set_params(sparsity=remedy, max_nonzeros=None).fit_transform(X).any(axis=1).all()
+
+
+@pytest.mark.parametrize(
+    "remedy", [{"sparsity": None}, {"sparsity": "auto"}, {"sparsity_scope": ("item", "component")}]
+)
+def test_identical_samples(remedy):
+    X = np.repeat(np.eye(3), 4, axis=1)[np.arange(300) % 3]
+    model = SparseNMF(3, sparsity=(0.32, 0.4), sparsity_scope="component", random_state=0)
+    assert "'component'" not in advice(model, X, "300 of 300 samples are identical")
+    assert model.set_params(**remedy).fit(X).relative_error_ < 0.01
+
+
+def test_identical_samples_keep_their_one_entry_under_a_shared_budget():
+    X = np.eye(3)[np.arange(300) % 3]
+    assert SparseNMF(3, sparsity=0.4, random_state=0).fit(X).relative_error_ < 1e-6
+
+
+def test_too_few_components():
+    X, model = np.diag(np.arange(20.0, 40)), SparseNMF(4, sparsity=None, random_state=0)
+    assert "lower" not in advice(model, X, "16 of 20 samples.*raise n_components")
+    assert model.set_params(n_components=20).fit(X).relative_error_ < 1e-6
+
+
+def test_components_too_sparse_to_reach_the_samples():
+    X, model = np.diag(np.arange(20.0, 40)), SparseNMF(20, sparsity=None, max_nonzeros=(None, 10))
+    advice(model, X, "max_nonzeros=None.*10 of 20 samples.*loosen the budget likewise")
+    assert model.set_params(max_nonzeros=None).fit(X).relative_error_ < 1e-6
+
+
+def test_too_many_components():
+    X, model = np.outer(np.arange(1.0, 9), np.ones(2)), SparseNMF(6, sparsity=None, random_state=0)
+    advice(model, X, "components are empty. X does not need this many: lower n_components")
+    assert model.set_params(n_components=1).fit(X).relative_error_ < 1e-6
+
+
+@pytest.mark.parametrize("remedy", [{"max_nonzeros": None}, {"n_components": 2}])
+def test_a_budget_that_empties_components(remedy):
+    model = SparseNMF(6, sparsity=None, max_nonzeros=(None, 3), random_state=2)
+    X = noisy((40, 24)) + 1
+    advice(model, X, "[345] of 6 components are empty.*max_nonzeros=None.*lower n_components")
+    assert model.set_params(**remedy).fit(X).component_shares_.all()
+
+
+def test_a_ridge_that_empties_the_model(X):
+    model = estimator_for(X, alpha=1e9)
+    advice(model, X, "model is empty.*lower alpha")
+    assert model.set_params(alpha=0.1).fit(X).relative_error_ < 0.5
+
+
+def test_a_solver_that_loses_components():
+    model = SparseNMF(
+        30, sparsity=0.2, metric="row_sum", init="uniform", alpha=1, tol=1e-3, random_state=0
+    )
+    advice(model, DIGITS, "components are empty.*leave init, metric and solver at their defaults")
+    assert model.set_params(metric="auto", init="auto").fit(DIGITS).component_shares_.all()
+
+
+def test_unused_components_of_a_known_dictionary_are_no_fault():
+    known = np.eye(6)
+    X = np.random.default_rng(0).random((20, 2)) @ known[:2]
+    model = SparseNMF("auto", max_nonzeros=2, sparsity_scope="item")
+    assert model.fit(X, H=known, fixed_components="all").relative_error_ < 1e-6
+    advice(model, np.vstack([X, known[2:]]), "add components", H=known[:2], fixed_components="all")
+
+
+@pytest.mark.parametrize("store", [np.asarray, sparse.coo_array, lambda X: da.from_array(X, 150)])
+@pytest.mark.parametrize(
+    ("shape", "share", "sparsity"), [((64,), 0.7, 0.3), ((64,), 0.5, None), ((8, 8), 0.75, None)]
+)
+@pytest.mark.parametrize("loss", [1, 2])
+@pytest.mark.slow
+def test_wild_fills_and_the_ridge_that_tames_them(shape, share, sparsity, store, loss):
+    truth = DIGITS.reshape(-1, *shape)
+    X = hide(truth, share)
+    model = (SparseNMF if len(shape) == 1 else SparseNCP)(
+        10, sparsity=sparsity, tol=1e-3, beta_loss=loss, random_state=0
+    )
+    alpha = re.search(r"alpha=([\d.e+]+);", advice(model, store(X), "filled with values up to"))[1]
+    if len(shape) > 1:  # in a tensor, a ridge also lowers the rank
+        warnings.filterwarnings("ignore", r"[12] of 10 components are empty\.[^.]*\.[^.]*\.$")
+    filled = model.inverse_transform(model.set_params(alpha=float(alpha)).fit_transform(X))
+    errors = [np.linalg.norm((fill - truth)[np.isnan(X)]) for fill in (filled, np.nanmean(X, 0))]
+    assert errors[0] < 1.1 * errors[1]
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_search_for_the_rank_under_the_default_budget():
+    rng = np.random.default_rng(0)
+    X = rng.poisson(10 * rng.random((120, 4)) ** 2 @ rng.random((4, 80)) ** 2)
+    grid = {"n_components": [2, 4, 7]}
+    search = HeldOutSearch(SparseNMF(random_state=0), grid, n_splits=1, refit=False, random_state=0)
+    advice(search, X, "search with sparsity=None")
+    assert search.set_params(estimator__sparsity=None).fit(X).best_params_ == {"n_components": 4}
+
+
+@pytest.mark.parametrize("loss", [1, 2])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_components_that_a_ridge_fades_away_end_empty(loss, dtype):
+    X = DIGITS.reshape(-1, 8, 8).astype(dtype)
+    model = SparseNCP(16, sparsity=None, beta_loss=loss, alpha=[20, 150][loss - 1], random_state=0)
+    advice(model, X, "of 16 components are empty.*lower alpha")
+    assert model.component_shares_[model.component_shares_ > 0].min() > 1e-9
+    assert model.set_params(alpha=1).fit(X).component_shares_.min() > 1e-3
+
+
+@pytest.mark.parametrize("hidden", [0, 0.6])
+def test_cells_that_no_sample_has_are_no_wild_fills(hidden):
+    """As where scatter is cut from fluorescence: here the model's own peak lies in that region."""
+    rng, x = np.random.default_rng(0), np.arange(30)
+    bands = np.exp(-(((x[:, None] - [12, 18]) / 5) ** 2))
+    X = np.einsum("ir,jr,kr->ijk", rng.random((12, 2)), bands, bands)
+    X = hide(np.where(x[:, None] < x + 8, np.nan, X) if hidden else X, hidden / 2)
+    X[:, abs(x[:, None] - x) < 8] = np.nan
+    model = SparseNCP(2, sparsity=None, tol=1e-2, random_state=0)
+    assert model.inverse_transform(model.fit_transform(X)).max() > 2 * np.nanmax(X)
+
+
+@pytest.mark.parametrize("scale", [1, DIGITS.std(axis=0) + 1])
+def test_centred_data(scale):
+    X, model = (DIGITS - DIGITS.mean(axis=0)) / scale, SparseNMF(sparsity=None, allow_negative=True)
+    advice(model, X, r"centred.*X - X.min\(axis=0\)")
+    assert model.fit(X - X.min(axis=0)).relative_error_ < 0.5
+    noise = np.random.default_rng(0).normal(0, 20, X.shape)
+    assert model.set_params(tol=1e-3).fit(DIGITS + noise).relative_error_ < 1

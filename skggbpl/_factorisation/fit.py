@@ -90,7 +90,6 @@ def _fit(
         start, estimate = deletion.with_fewer_components(
             start, estimate, settings.limits_at, rng, deadline.halfway()
         )
-        start = bic.with_penalties(start, rng, deadline.halfway())  # which reopens hasty zeros
     if settings.automatic:
         start, path = with_budgets(start, settings, rng, deadline.halfway())
 

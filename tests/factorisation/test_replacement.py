@@ -24,7 +24,7 @@ def test_a_mixture_of_others_is_spare_at_the_cost_that_is_stated(shape, mode, no
 
     with settings.reader.loss(X) as loss:
         problem = settings.problem(loss)
-        spare = next(replacement.spares(problem, replacement.grams_of(problem, factors)))
+        spare = next(replacement.spares(problem, replacement.grams_of(problem, factors), 4))
         candidates = replacement.random_columns(problem, rng)
         new = replacement.replace_component(problem, factors, [spare], candidates)
 

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from skggbpl._data.whitened import Whitened
 from skggbpl._factorisation import bic
 from skggbpl._factorisation.constraints.limit import Limit
 from skggbpl._factorisation.constraints.schwarz import Schwarz
@@ -72,7 +73,9 @@ def _description_length(start: Start) -> float:
 
 def _without_a_spare(start: Start, limits_at: Callable[[int], list[Limit]]) -> Start:
     problem, blocks = start[:2]
-    spare = next(replacement.spares(problem, replacement.grams_of(problem, blocks)))
+    whitened = Whitened.as_counts(problem.data)  # in which least squares is near the loss
+    grams = [problem.data.factor_gram(whitened.scaled(b, mode)) for mode, b in enumerate(blocks)]
+    spare = next(replacement.spares(problem, grams, problem.rank))
     blocks = replacement.replace_component(problem, blocks, [spare], None)
     blocks = [apply(np.delete, block, spare.component, 1) for block in blocks]
     smaller = bic.for_noise(problem.under(limits_at(problem.rank - 1)), bic.unit_of(problem))

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from skggbpl._data.algebra import inverse, without
-from skggbpl._factorisation.losses.base import NEWCOMERS
 from skggbpl._factorisation.losses.quadratic import QuadraticRows
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.steps.scales import column_norms
@@ -37,13 +36,18 @@ def grams_of(problem: CPProblem, factors: Factors) -> list[Array]:
     return [*map(problem.data.factor_gram, problem.data.all_weighed(factors, None, 0.5))]
 
 
-def spares(problem: CPProblem, grams: Sequence[Array]) -> Iterator[Spare]:
-    """The components that could go, the cheapest first. None needs an earlier one, or is needed."""
+def spares(problem: CPProblem, grams: Sequence[Array], n_mixed: int) -> Iterator[Spare]:
+    """The components that could go, the cheapest first. No two share any of their components.
+
+    A mixture is of the `n_mixed` components that are most like the spare one.
+    """
     sizes = np.prod([gram.diagonal() for gram in grams], axis=0) * problem.loss.weight / 2
     mixtures, shares = {}, np.full((len(grams), problem.rank), np.inf)
     for mode in problem.free_modes if problem.replaceable.any() else []:
         gram = np.prod(without(grams, mode), axis=0)
-        mixtures[mode] = _nearest_mixtures(gram, problem.domains[mode].learnt & (sizes > 0))
+        mixtures[mode] = _nearest_mixtures(
+            gram, problem.domains[mode].learnt & (sizes > 0), n_mixed
+        )
         shares[mode] = 1 - (mixtures[mode] * gram).sum(axis=1) / (gram.diagonal() + (sizes == 0))
     modes, least = shares.argmin(axis=0).tolist(), shares.min(axis=0).clip(0, 1)
     is_taken, order = np.zeros(problem.rank, bool), np.argsort(sizes * least)
@@ -54,11 +58,11 @@ def spares(problem: CPProblem, grams: Sequence[Array]) -> Iterator[Spare]:
             yield Spare(k, sizes[k] * least[k], least[k], modes[k], mixture)
 
 
-def _nearest_mixtures(gram: Array, may_serve: Array) -> Array:
-    """Each column's nearest mixture, as a row, of the few others that are most like it."""
+def _nearest_mixtures(gram: Array, may_serve: Array, n_mixed: int) -> Array:
+    """A row of weights for each column. A solve keeps to the support of its start."""
     likeness = gram * inverse(np.sqrt(gram.diagonal())) * may_serve
     np.fill_diagonal(likeness, 0)
-    bars = np.sort(likeness, axis=1)[:, -NEWCOMERS:][:, :1]
+    bars = np.sort(likeness, axis=1)[:, -n_mixed:][:, :1]
     return local(QuadraticRows(gram, gram).solve(likeness * (likeness >= bars)))
 
 

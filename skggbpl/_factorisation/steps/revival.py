@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 
+from skggbpl._factorisation.losses.base import NEWCOMERS
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.steps import replacement
 from skggbpl._factorisation.steps.scales import balance, column_norms
@@ -21,7 +22,8 @@ def revived(
     blocks = balance(problem, blocks)
     if objective <= problem.resolution:
         return blocks
-    spares = replacement.spares(problem, replacement.grams_of(problem, problem.factors(blocks)))
+    grams = replacement.grams_of(problem, problem.factors(blocks))
+    spares = replacement.spares(problem, grams, NEWCOMERS)  # whole mixtures would take rank^4
     cheap = itertools.takewhile(lambda spare: spare.cost < objective / problem.rank, spares)
     wasted = (spare for spare in cheap if spare.cost and spare.share < _UNIQUE)
     new = replacement.replace_component(

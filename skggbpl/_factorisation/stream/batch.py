@@ -25,8 +25,6 @@ from skggbpl._typing import Array
 
 # A batch is encoded and learnt from once, and this many times more for its share of the weight.
 _MORE_PASSES = 2
-# A newcomer mends a batch's error, unless it has this share of the batch: that is still drift.
-_TAKEOVER = 0.8
 
 
 class Learnt(NamedTuple):
@@ -83,9 +81,6 @@ def learn(
         overall = forgetting(overall, is_new)
         pasts = [learner.recall(overall, features, index) for index in range(len(features))]
         codes = local(encode(loss, features, encoding))
-        parts = loss.contributions([codes, *features])
-        if parts[is_new].sum() < _TAKEOVER * parts.sum():
-            value = loss.value([codes, *features])
     error = problem.relative_error(value) ** 2
     features, new_pasts = learner.learn(codes, features, pasts, weights)
     for _ in range(int(_MORE_PASSES * weights.share)):

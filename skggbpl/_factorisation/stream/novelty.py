@@ -42,7 +42,7 @@ def with_newcomer(
     if any(np.any(data.observed(m) & (np.ravel(s) == 0)) for m, s in enumerate(past["seen"], 1)):
         return None  # it is the features that are new
     grams = [past["gram"], *replacement.grams_of(problem, [codes, *features])[1:]]
-    spare = next(replacement.spares(problem, grams))
+    spare = next(replacement.spares(problem, grams, problem.rank))
     bar = by_chance + _MARGIN * spare.cost * data.shape[0] / past["n_samples"]
     if not value - expected > bar:
         return None

@@ -3,7 +3,7 @@ The solvers compared
 ====================
 
 PALM takes one step length for a whole factor. GGBPL takes one for each component, and
-iGGBPL adds inertia. The default also uses exact curvature, and starts with a warm-up.
+iGGBPL adds inertia. The default also uses exact curvature, and makes its own start.
 """
 
 import warnings
@@ -29,7 +29,7 @@ fits = {
 }
 
 # %%
-# The warm-up counts as no iterations, so time is the fairer axis.
+# That start counts as no iterations, so time is the fairer axis.
 
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.5), sharey=True, layout="constrained")
 for ax, x in zip(axes, ["iteration", "time"], strict=True):

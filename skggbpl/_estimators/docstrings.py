@@ -56,13 +56,12 @@ _PARAMETERS = """\
         After the fit, make each component the mean of its nearly pure samples. For matrices, such
         as hyperspectral images, in which each component occurs on its own somewhere.
     init : str or None, default="auto"
-        The start. "auto" is "nndsvd" for a matrix; and random for a tensor, a restart or
-        another loss. Annealing, where that is quicker, takes it to the budgets; or else a
-        warm-up does, and at a low rank races a start from the purest samples. From 20,000
-        samples on, a subsample may be fitted first. None of this is counted in `max_iter`.
+        The start. "auto" begins from the singular vectors of a matrix, or else at random. It
+        reaches the budgets by degrees, and at a low rank also tries the purest samples. From
+        20,000 samples on, a subsample may be fitted first. None of this is counted in `max_iter`.
         None is "auto". "uniform" is the paper's, scaled to X if `alpha` is 0. "random",
-        "nndsvd", "nndsvda" and "nndsvdar" follow scikit-learn's, with no warm-up.
-        "custom" insists on a start that is passed to `fit`. Each is cut to the budgets.
+        "nndsvd", "nndsvda" and "nndsvdar" follow scikit-learn's.
+        "custom" insists on a start that is passed to `fit`. These are cut to the budgets at once.
     n_init : int, default=1
         How many starts to try. The lowest ``objective_`` wins.
     max_iter : int, default=500
@@ -74,9 +73,8 @@ _PARAMETERS = """\
         Where annealing or a subsample has brought the start near to convergence,
         the metric "coordinate" stops at ``5 * tol``, averaged over two iterations.
     t_max : float or None, default=None
-        The most wall seconds for all starts and iterations, not counting compilation,
-        the start-up of Dask's workers, or the closing encoding. The iteration under way is
-        finished.
+        The most wall seconds for the whole fit, not counting compilation, the start-up of
+        Dask's workers, or the closing encoding. The iteration under way is finished.
     gamma : float, default=1.01
         A step is ``1 / gamma`` of the longest that its metric allows. Above 1.
     allow_negative : bool, default=False

@@ -42,7 +42,7 @@ def spectrum(matrix: Unfolding, beta: float, deadline: Deadline) -> Spectrum:
     variance = np.where(x != 0, np.abs(x), beta >= 2) ** (2 - beta)
     if weights is None:
         return _of(x, variance, x * x, deadline)
-    # Weights are evened out over the rows and columns, and a cell then counts in full from 1.
+    # Weights are levelled over the rows and columns, and a cell then counts in full from 1.
     roots = np.sqrt(typical_weights(weights))
     x, weights = x * roots, weights / roots**2
     trust = np.minimum(weights, 1)

@@ -30,6 +30,8 @@ from skggbpl._typing import Array
 
 # The most that noise departs from its law, besides the steps of one eigenvalue.
 _MISFIT = 0.05
+# The least ratio of two eigenvalues that is a gap; and one even where the rest is unlike noise.
+_GAP, _WIDE_GAP = 1.1, 1.5
 # Multiples of the edge: of an eigenvalue that is plain to see, and of one beyond doubt.
 _STRONG, _CERTAIN = 2, 4
 # So many eigenvalues just above the edge leave the rank clear enough.
@@ -110,7 +112,8 @@ def _estimate(found: Spectrum, is_counts: bool) -> RankEstimate:
     evidence, count = found.evidence, max(found.n_signal, 1)
     strong, certain = (max(int(np.sum(evidence[:count] > bar)), 1) for bar in (_STRONG, _CERTAIN))
     is_noise = found.misfit < _MISFIT + 2 / (len(evidence) - found.n_signal)
-    if is_counts and count - strong <= _FEW:
+    has_gap = evidence[count - 1] > (_GAP if is_noise else _WIDE_GAP) * evidence[count]
+    if is_counts and (count - strong <= _FEW or has_gap):
         return RankEstimate(count, count, evidence)
     if not is_counts:
         halving = _last_halving(found.plain, count)

@@ -14,7 +14,7 @@ NEON = r"\bf(mul|ml[as]|add|sub)\b.*\.(2d|4s)"
 
 
 def fit():
-    X = noisy((300, 40), rank=9)
+    X = noisy((300, 40))
     return estimator_for(X, 9, sparsity=0.4, max_iter=3, tol=0).fit(X)
 
 

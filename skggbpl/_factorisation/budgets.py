@@ -23,7 +23,7 @@ from skggbpl._factorisation.steps.coordinate import CoordinateSolver
 from skggbpl._parallel.clock import Deadline
 from skggbpl._parallel.shards import total
 from skggbpl._solver.driver import Goal, Stopping
-from skggbpl._solver.iteration import States
+from skggbpl._solver.iteration import State, States
 from skggbpl._typing import Array, Factor, Factors
 
 _PENALTY_STEP = 3.0
@@ -104,12 +104,12 @@ def with_budgets(
     densities, errors = map(np.array, zip(*accepted, *reversed(refused.values()), strict=True))
     chosen = np.arange(len(errors)) == len(accepted) - 1
     tried = {"density": densities, "relative_error": errors, "chosen": chosen}
-    return Start(good.problem, good.blocks), Path(tried, allowed)
+    return Start(good.problem, [*good.blocks]), Path(tried, allowed)
 
 
-def within_allowance(start: Start, states: States, allowed: float) -> States:
-    """End the run before the error passes the allowance, as under a ridge it may."""
-    error, last = start.problem.relative_error_at, start.problem.state(start.blocks)
+def within_allowance(problem: CPProblem, last: State, states: States, allowed: float) -> States:
+    """End the run from `last` before the error passes the allowance, as under a ridge it may."""
+    error = problem.relative_error_at
     for state in states:
         last = last._replace(is_last=True) if error(last) <= allowed < error(state) else state
         yield last

@@ -12,7 +12,7 @@ from skggbpl._parallel.clock import Deadline
 from skggbpl._progress import report
 from skggbpl._solver.driver import Run, Stopping, drive
 from skggbpl._solver.iteration import States
-from skggbpl._typing import Factors
+from skggbpl._typing import Factor, Factors
 
 # The estimators' `tol`; and that of a fit which only has to show the noise, or to be compared.
 DEFAULT_TOL, ROUGH = 1e-4, 1e-3
@@ -24,7 +24,7 @@ class Start(NamedTuple):
     """Blocks within the limits of a problem. A stage takes one, and returns a new one."""
 
     problem: CPProblem
-    blocks: Factors
+    blocks: list[Factor]
     rival: Factors | None = None  # other blocks, if the choice is left to "auto"
     is_settled: bool = False  # whether the plateaus are crossed, and only small gains are left
     is_extended: bool = False  # from a subsample to all the samples, which are many
@@ -67,7 +67,10 @@ def finish(
     solver: Solver = _DEFAULT,
     watch: Callable[[CPProblem, States], States] = _counted,
 ) -> Run:
-    """`descend` to the end. From a start that is settled, the coordinate solver hurries."""
+    """`descend` to the end. From a start that is settled, the coordinate solver hurries.
+
+    It uses the start up, since to keep it would take a further copy of the factors.
+    """
     problem = start.problem
     if start.is_settled and isinstance(solver, CoordinateSolver):
         # On many samples a second exchange takes longer than its gain is worth, unless these hold.
@@ -75,13 +78,19 @@ def finish(
         is_slow |= problem.data.is_mostly_missing or until.tol < DEFAULT_TOL
         solver = replace(solver, exchanges_once=start.is_extended and not is_slow)
         until = until.hastened()
-    return descend(problem, start.blocks, until, rng, solver, watch)
+    return descend(problem, taken(start.blocks), until, rng, solver, watch)
+
+
+def taken(blocks: list[Factor]) -> list[Factor]:
+    """The blocks, taken out of their list, so that they are freed once the taker has moved on."""
+    return [blocks.pop(0) for _ in range(len(blocks))]
 
 
 def roughly_fitted(start: Start, rng: np.random.Generator, deadline: Deadline) -> Start:
     if deadline.is_past:
         return start
-    return start._replace(blocks=descend(*start[:2], Stopping(deadline, ROUGH), rng).state.blocks)
+    run = descend(start.problem, start.blocks, Stopping(deadline, ROUGH), rng)
+    return start._replace(blocks=[*run.state.blocks])
 
 
 def report_start(problem: CPProblem, step: str, at_once: bool = False) -> None:

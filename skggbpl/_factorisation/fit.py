@@ -134,13 +134,13 @@ def _solve(
 ) -> Fit:
     """Run the user's solver from the start, and encode the samples."""
     problem, solver = start.problem, settings.solver
+    first = problem.state([*start.blocks]) if allowed_error < math.inf else None
 
     def model_at(state: State) -> Model:
         return encoded(problem, state, settings, allowed_error, start.is_extended, sort)
 
     def watched(problem: CPProblem, states: States) -> States:
-        if allowed_error < math.inf:
-            states = within_allowance(start, states, allowed_error)
+        states = within_allowance(problem, first, states, allowed_error) if first else states
         return watch(shown(states, problem.describe), model_at)
 
     until = Stopping(deadline, settings.tol, settings.max_iter, solver.window)

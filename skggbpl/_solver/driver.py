@@ -70,10 +70,8 @@ class Stopping:
         if self.goal is None:
             return False
         left, recent = objectives[-1] - self.goal.objective, objectives[-self.window - 1 :]
-        is_hopeless = len(recent) > self.window and left >= self.goal.horizon * (
-            recent[0] - recent[-1]
-        )
-        return left < 0 or is_hopeless
+        reach = self.goal.horizon * (recent[0] - recent[-1])
+        return left < 0 or (len(recent) > self.window and left >= reach)
 
 
 def warn_if_unconverged(reason: str, max_iter: int, tol: float) -> None:

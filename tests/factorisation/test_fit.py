@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import weakref
 from unittest import mock
 
 import numba
@@ -15,7 +16,7 @@ from sklearn.datasets import load_digits
 from sklearn.exceptions import ConvergenceWarning
 
 from skggbpl import SparseNCP, SparseNMF
-from skggbpl._factorisation import encoder
+from skggbpl._factorisation import encoder, fit
 from skggbpl._factorisation.steps.coordinate import CoordinateStepper
 from skggbpl._solver.iteration import Step
 from tests.helpers import (
@@ -274,3 +275,22 @@ def test_only_iggbpl_has_inertia(X, metric):
 
     assert third("ggbpl", [3]) == pytest.approx(third("ggbpl", [1, 1, 1]), rel=1e-9)
     assert third("iggbpl", [3]) != pytest.approx(third("iggbpl", [1, 1, 1]), rel=1e-4)
+
+
+@ignore_fit_warnings
+def test_the_start_is_freed_once_the_solver_has_moved_on(X, monkeypatch):
+    initialise, encoded, blocks, held = fit.initialise, fit.encoded, [], []
+
+    def noting(*args):
+        start = initialise(*args)
+        blocks.extend(map(weakref.ref, start.blocks))
+        return start
+
+    def checking(*args):
+        held.extend(block() is not None for block in blocks)
+        return encoded(*args)
+
+    monkeypatch.setattr(fit, "initialise", noting)
+    monkeypatch.setattr(fit, "encoded", checking)
+    estimator_for(X).fit(X)
+    assert held == [False] * X.ndim

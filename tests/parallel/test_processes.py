@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from skggbpl._parallel import machine, threads
 from tests import vectorised
-from tests.helpers import estimator_for, needs_callbacks, noisy, run_python
+from tests.helpers import estimator_for, ignore_fit_warnings, needs_callbacks, noisy, run_python
 
 LARGE = noisy((600, 500), rank=12)  # enough work to be split over threads
 
@@ -161,6 +161,7 @@ def test_a_blas_that_was_built_with_no_threads_sets_no_limit(monkeypatch):
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="compiles for an older x86")
 @pytest.mark.slow
+@ignore_fit_warnings
 def test_a_cpu_with_no_masks_gets_vector_code_and_the_same_fit(tmp_path):
     env = {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
     code = """

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from skggbpl._data.whitened import Whitened
-from skggbpl._factorisation.descent import DEFAULT_TOL, Start, finish, report_start
+from skggbpl._factorisation.descent import DEFAULT_TOL, Start, finish, report_start, taken
 from skggbpl._factorisation.initialisation import annealing, continuation, starts, subsample, svd
 from skggbpl._factorisation.initialisation.multistart import best_of
 from skggbpl._factorisation.problem import CPProblem
@@ -39,7 +39,7 @@ def initialise(
     start = initialise(part, settings, None, rng, deadline.halfway(), is_restart)
     # A closer fit to a subsample is no closer to X.
     until = Stopping(deadline, max(settings.tol, DEFAULT_TOL))
-    start = start._replace(blocks=finish(start, until, rng).state.blocks)
+    start = start._replace(blocks=[*finish(start, until, rng).state.blocks])
     features, guess = start.problem.features(start.blocks), subsample.guess_from(start)
     del part, start
     return subsample.extended(problem, features, guess)
@@ -64,34 +64,27 @@ def _on_all_samples(
         blocks = starts.from_whitened_counts(problem, rng, deadline.halfway())
     else:
         blocks = starts.at_random(problem, rng, deadline.halfway())
-    blocks = continuation.fit_freely(problem, blocks, rng, deadline.halfway())
+    blocks = continuation.fit_freely(problem, taken(blocks), rng, deadline.halfway())
     costs = continuation.cutting_costs(problem, blocks)
     count = continuation.closing_length(problem, blocks, sum(costs))
 
-    # A rival costs far more where rows share no Hessian.
+    # A rival from the purest rows costs far more where rows share no Hessian.
     is_low_rank = 1 < problem.rank <= (_LOW_RANK if family.is_quadratic else annealing.LEAST_RANK)
-    # It does better than annealing if one factor is free to hold the purest rows whole, or if each
+    # It does better than annealing if one factor is free to hold those rows whole, or if each
     # component has a budget.
-    wants_rival = is_low_rank and any(
-        each.is_free or each.is_by_component for each in problem.limits
-    )
-    if not wants_rival and annealing.pays(problem, blocks, count):
+    suits_a_rival = any(limit.is_free or limit.is_by_component for limit in problem.limits)
+    if not (is_low_rank and suits_a_rival) and annealing.pays(problem, blocks, count):
         is_final = not (settings.automatic or settings.has_penalties)
         if annealed := annealing.anneal(problem, blocks, is_final, rng, deadline):
             return annealed
 
-    rival = None
-    # A background gives the mean a place of its own.
-    if (
-        is_first_matrix
-        and is_low_rank
-        and not problem.background
-        and (any(costs) or settings.automatic)
-    ):
+    # A background gives the mean a place of its own, and so needs no rival.
+    rival, may_keep_the_mean = None, is_first_matrix and is_low_rank and not problem.background
+    if may_keep_the_mean and (any(costs) or settings.automatic):
         tightest = int(np.argmax(costs)) if any(costs) else settings.automatic[0]
         rival = starts.from_purest_rows(problem, terms, tightest, rng)
     del terms
-    blocks = continuation.close_in(problem, blocks, count, rng, deadline)
+    blocks = continuation.close_in(problem, taken(blocks), count, rng, deadline)
     if rival is None or (settings.automatic and not settings.has_penalties):
         return Start(problem, blocks, rival)
-    return Start(problem, best_of(problem, [blocks, rival], deadline))
+    return Start(problem, [*best_of(problem, [blocks, rival], deadline)])

@@ -17,7 +17,7 @@ from skggbpl._factorisation.steps.replacement import reseed
 from skggbpl._factorisation.steps.scales import balance, spreads
 from skggbpl._parallel.clock import Deadline
 from skggbpl._parallel.shards import apply, total
-from skggbpl._typing import Factors
+from skggbpl._typing import Factor, Factors
 
 # The free fit takes the first number of iterations, and closing in at most the second.
 _FEW, _MANY = 5, 24
@@ -28,8 +28,8 @@ _CLOSING, _LOOSER = (0.25, 0.45), 1.3
 
 
 def fit_freely(
-    problem: CPProblem, blocks: Factors, rng: np.random.Generator, deadline: Deadline
-) -> Factors:
+    problem: CPProblem, blocks: list[Factor], rng: np.random.Generator, deadline: Deadline
+) -> list[Factor]:
     """A few iterations with no limit. The first two are too wild for inertia."""
     for count, _ in enumerate(deadline.paced(_FEW), 1):
         report_start(problem, f"free iteration {count}")
@@ -43,7 +43,7 @@ def fit_freely(
 
 def close_in(
     problem: CPProblem, blocks: Factors, count: int, rng: np.random.Generator, deadline: Deadline
-) -> Factors:
+) -> list[Factor]:
     """Every second iteration has looser budgets. The next prunes what grew, and refits the rest."""
     loads = np.maximum(problem.loads(blocks), 1)
     for done, progress in enumerate(deadline.paced(count), 1):
@@ -57,7 +57,7 @@ def close_in(
 
 def _regrown(
     problem: CPProblem, blocks: Factors, beta: float, refits: bool, rng: np.random.Generator
-) -> Factors:
+) -> list[Factor]:
     """One iteration of cheap steps, each cut to its limit. So early, an exact step is greedy."""
     blocks = list(reseed(problem, balance(problem, blocks), rng))
     for mode, limit in enumerate(problem.limits):
@@ -65,11 +65,8 @@ def _regrown(
         new = rows.descend(blocks[mode], CoordinateSolver.gamma, keep_zeros=False, exactly=False)
         if not limit.holds(new):
             new = rows.prune(new, limit)
-            new = (
-                rows.descend(new, CoordinateSolver.gamma, keep_zeros=True, exactly=False)
-                if refits
-                else new
-            )
+            if refits:
+                new = rows.descend(new, CoordinateSolver.gamma, keep_zeros=True, exactly=False)
         if beta:
             rows.overshoot(new, blocks[mode], beta)
         blocks[mode] = new

@@ -50,7 +50,7 @@ def completed(
     return problem.blocks([codes, *features])
 
 
-def at_random(problem: CPProblem, rng: np.random.Generator, deadline: Deadline) -> Factors:
+def at_random(problem: CPProblem, rng: np.random.Generator, deadline: Deadline) -> list[Factor]:
     data, whitened = problem.data, _for_the_loss(problem)
     blocks = draws.uniform(data, problem.rank, rng)
     if data.cell_weights and problem.loss.family.is_quadratic and not data.is_mostly_missing:
@@ -61,14 +61,14 @@ def at_random(problem: CPProblem, rng: np.random.Generator, deadline: Deadline) 
     return draws.scaled_to(data, blocks)
 
 
-def from_singular_terms(whitened: Whitened, terms: Factors) -> Factors:
+def from_singular_terms(whitened: Whitened, terms: Factors) -> list[Factor]:
     """NNDSVD, scaled to X. Left as it is, it overshoots, and the first sweep empties components."""
     return draws.scaled_to(whitened.data, whitened.all_scaled_back(svd.nndsvd(terms)))
 
 
 def from_whitened_counts(
     problem: CPProblem, rng: np.random.Generator, deadline: Deadline
-) -> Factors:
+) -> list[Factor]:
     """Least squares from the purest features shows faint components, which chance would miss."""
     whitened = Whitened.as_counts(problem.data)
     terms = svd.singular_terms(whitened, problem.rank, rng)

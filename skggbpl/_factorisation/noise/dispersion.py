@@ -65,9 +65,8 @@ def _sampled(data: LocalData, codes: Array, features: Sequence[Array], stride: i
     if stride > 1:  # at random, since a stride could fall in step with the features
         cells = cells.only(np.random.default_rng(0).integers(stride, size=cells.count) == 0)
     model = cells.model(in_float64([codes, *features]))
-    return np.array([cells.values, model, cells.weighed(np.ones_like(model))])[
-        :, model > _LEAST_MEAN
-    ]
+    weights = cells.weighed(np.ones_like(model))
+    return np.array([cells.values, model, weights])[:, model > _LEAST_MEAN]
 
 
 def having_seen(reader: Reader, X: Weighted) -> Reader:

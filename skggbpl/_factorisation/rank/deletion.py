@@ -76,8 +76,8 @@ def _without_a_spare(start: Start, limits_at: Callable[[int], list[Limit]]) -> S
     whitened = Whitened.as_counts(problem.data)  # in which least squares is near the loss
     grams = [problem.data.factor_gram(whitened.scaled(b, mode)) for mode, b in enumerate(blocks)]
     spare = next(replacement.spares(problem, grams, problem.rank))
-    blocks = replacement.replace_component(problem, blocks, [spare], None)
-    blocks = [apply(np.delete, block, spare.component, 1) for block in blocks]
+    merged = replacement.replace_component(problem, blocks, [spare], None)
+    blocks = [apply(np.delete, block, spare.component, 1) for block in merged]
     smaller = bic.for_noise(problem.under(limits_at(problem.rank - 1)), bic.unit_of(problem))
     blocks = cut(smaller, blocks)
     return Start(bic.for_usage(smaller, blocks), blocks)

@@ -66,6 +66,5 @@ def with_newcomer(
     end = alone.factors(descend(alone, start, Stopping(Deadline(Clock()), ROUGH)).state.blocks)
     if before - problem.loss.value(end) <= bar:
         return None
-    return replacement.planted(
-        problem, seeded, is_new, lambda m, _: local(end[m])[:, is_new]
-    ), is_new
+    learnt = replacement.planted(problem, seeded, is_new, lambda m, _: local(end[m])[:, is_new])
+    return learnt, is_new

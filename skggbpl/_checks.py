@@ -1,13 +1,11 @@
 """Checks of single arguments, and the way that errors and warnings reach the user."""
 
-import importlib
 import inspect
 import math
 import operator
 import warnings
 from collections.abc import Collection
 from numbers import Integral, Real
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -77,13 +75,3 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith(("skggbpl.", "sklearn.")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
-
-
-def import_extra(module: str, extra: str) -> ModuleType:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(
-            f"This needs {module}, which comes with skggbpl's extra '{extra}'. In a "
-            f'checkout of skggbpl, run: pip install ".[{extra}]"'
-        ) from error

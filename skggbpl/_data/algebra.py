@@ -73,6 +73,10 @@ def inverse(weights: Array) -> Array:
     return np.divide(1, weights, out=np.zeros_like(weights), where=weights > 0)
 
 
+def unit_columns(factor: Array) -> Array:
+    return factor * inverse(np.linalg.norm(factor, axis=0))
+
+
 def khatri_rao(factors: Sequence[Array]) -> Array:
     """The columnwise Kronecker product. The last factor's index runs fastest."""
     return functools.reduce(lambda a, b: (a[:, None] * b).reshape(-1, a.shape[1]), factors)

@@ -66,7 +66,7 @@ def held_fixed(features: Sequence[Array], summary: Summary | None) -> dict[int, 
 def for_first_batch(settings: Settings, batch: Input) -> Settings:
     check_in_memory(batch)
     _refuse_anchors(settings)
-    if settings.automatic and batch.array.shape[0] < _ENOUGH_TO_CHOOSE * settings.rank:
+    if settings.auto_modes and batch.array.shape[0] < _ENOUGH_TO_CHOOSE * settings.rank:
         warn(
             "sparsity='auto' chooses the budgets on the first batch, which is too small to show "
             f"what later ones need. Begin with at least {_ENOUGH_TO_CHOOSE * settings.rank} "
@@ -106,11 +106,11 @@ def for_later_batch(
             )
     limits = list(settings.limits)
     for mode, count in enumerate(getattr(estimator, "max_nonzeros_", [])):
-        if mode in settings.automatic and isinstance(budget := limits[mode], Count):
+        if mode in settings.auto_modes and isinstance(budget := limits[mode], Count):
             limits[mode] = budget.with_count(count)
         if isinstance(free := limits[mode], Schwarz):
             limits[mode] = free.at(_fitted_penalties(estimator, mode))
-    return replace(settings, limits=limits, automatic=[])
+    return replace(settings, limits=limits, auto_modes=[])
 
 
 def _fitted_penalties(estimator: Any, mode: int) -> Array:

@@ -157,6 +157,10 @@ class _Diagnosis:
         return bool(net < _CENTRED * total(_sum_of_magnitudes, data.shards))
 
     @property
+    def _is_out_of_time(self) -> bool:
+        return self.fit.is_cut_short and self.fit.run.stop_reason != "callback"
+
+    @property
     def _has_cutoffs(self) -> bool:
         return bool(self.fit.model.encoding["rounds"])
 
@@ -208,7 +212,7 @@ class _Diagnosis:
         return f"To fill them, {'; or '.join(remedies)}. Or lower n_components."
 
     def _settings_to_change(self) -> list[str]:
-        settings, remedies = self.settings, []
+        settings, remedies = self.settings, ["raise t_max"] * self._is_out_of_time
         if any(settings.alphas):
             remedies.append("lower alpha")
         is_usual_start = self.is_given or settings.init == "auto"
@@ -301,7 +305,9 @@ class _Diagnosis:
         count, worst = len(found.losses), found.losses.argmax()
         place = tuple(found.coords[:, worst].tolist())
         remedy = "If they are spikes, set robust=True to leave them out."
-        if self.settings.is_robust:
+        if self.settings.is_robust and self._is_out_of_time:
+            remedy = "t_max ended the search for spikes early: raise it."
+        elif self.settings.is_robust:
             remedy = "robust=True has not found all such cells: put NaN in their place."
         if self.loss.family.is_quadratic and not np.any(found.values % 1):
             remedy += " If X holds raw counts, set beta_loss='kullback-leibler'."

@@ -63,7 +63,8 @@ _PARAMETERS = """\
         "nndsvd", "nndsvda" and "nndsvdar" follow scikit-learn's.
         "custom" insists on a start that is passed to `fit`. These are cut to the budgets at once.
     n_init : int, default=1
-        How many starts to try. The lowest ``objective_`` wins.
+        How many starts to try. The lowest ``objective_`` wins. If `fit` is given all the
+        components, there is only one.
     max_iter : int, default=500
         The most iterations from one start.
     tol : float, default=1e-4
@@ -75,6 +76,7 @@ _PARAMETERS = """\
     t_max : float or None, default=None
         The most wall seconds for the whole fit, not counting compilation, the start-up of
         Dask's workers, or the closing encoding. The iteration under way is finished.
+        Whatever is left to the data, such as budgets on "auto" or spikes, may be cut short too.
     gamma : float, default=1.01
         A step is ``1 / gamma`` of the longest that its metric allows. Above 1.
     allow_negative : bool, default=False

@@ -13,6 +13,7 @@ from skggbpl._factorisation.constraints.counts import SCOPES, Count, FactorCount
 from skggbpl._factorisation.constraints.domain import Domain, Fixed
 from skggbpl._factorisation.constraints.limit import Limit
 from skggbpl._factorisation.constraints.schwarz import Schwarz
+from skggbpl._factorisation.descent import Solver
 from skggbpl._factorisation.noise.dispersion import FIRST_GUESS
 from skggbpl._factorisation.reader import Reader
 from skggbpl._factorisation.settings import Settings
@@ -90,9 +91,7 @@ def check_parameters(
         n_init=estimator.n_init,
         max_iter=estimator.max_iter,
         tol=estimator.tol,
-        automatic=[
-            m for m, each in enumerate(requests) if each.rule == "auto" and rank > background
-        ],
+        auto_modes=[m for m, r in enumerate(requests) if r.rule == "auto" and rank > background],
         sparsity_tol=float(estimator.sparsity_tol),
         is_robust=bool(estimator.robust),
         shrinks_to_mean=_shrinks_to_mean(estimator.shrink_to, family),
@@ -225,7 +224,7 @@ def _solver(
     limited: list[bool],
     limits: list[Limit],
     in_memory: bool,
-) -> CoordinateSolver | LinearisedSolver:
+) -> Solver:
     name = estimator.solver
     check_option("solver", name, [*SOLVERS, "cd", "mu"], " (the last two mean the default)")
     best = "euclidean" if name == "palm" else "coordinate"

@@ -6,7 +6,7 @@ their variations too. Where pure samples exist, they are nearer the truth.
 
 import numpy as np
 
-from skggbpl._data.algebra import inverse
+from skggbpl._data.algebra import inverse, unit_columns
 from skggbpl._factorisation.descent import ROUNDS
 from skggbpl._factorisation.encoder import sketch
 from skggbpl._factorisation.initialisation.starts import cut
@@ -22,23 +22,19 @@ _PURITY = 0.8
 
 def anchored(problem: CPProblem, blocks: Factors) -> State:
     data, (fitted,), moves = problem.data, problem.features(blocks), problem.replaceable
-    units = _of_unit_length(fitted)
+    units = unit_columns(fitted)
     for _ in range(ROUNDS):
         shares = apply(_shares, problem.loss.sample_rows([units], 0.0, 0).minimise())
         bars = _PURITY * np.max(gather(np.max, shares, 0), axis=0)
         is_pure = apply(lambda s, bars, kind: (s > bars).astype(kind), shares, bars, data.dtype)
         sums = local(data.weighed(data.mttkrp([is_pure], 1), 1)).clip(0)
-        means = _of_unit_length(sums * inverse(local(data.observed_sums([is_pure], 1))))
+        means = unit_columns(sums * inverse(local(data.observed_sums([is_pure], 1))))
         units = np.where(moves & means.any(axis=0), means, units).astype(data.dtype)
     features = np.where(moves, units * np.linalg.norm(fitted, axis=0), fitted)
     blocks = cut(problem, problem.blocks([blocks[0], features]))
     blocks[0] = sketch(problem, problem.features(blocks))
     blocks[0] = CoordinateSolver().move(problem.rows(blocks, 0), blocks[0], problem.limits[0])
     return problem.state(blocks)
-
-
-def _of_unit_length(factor: Array) -> Array:
-    return factor * inverse(np.linalg.norm(factor, axis=0))
 
 
 def _shares(codes: Array) -> Array:

@@ -55,7 +55,7 @@ class _Point(NamedTuple):
 def with_budgets(
     start: Start, settings: Settings, rng: np.random.Generator, deadline: Deadline
 ) -> tuple[Start, Path]:
-    problem, automatic = start.problem, settings.automatic
+    problem, auto_modes = start.problem, settings.auto_modes
     # Fits converge to within a small part of the allowance.
     tol = min(settings.sparsity_tol / 200, ROUGH) or 1e-5
     until = Stopping(deadline.halfway(), tol, floor=EXACT * problem.loss.null_value)
@@ -64,7 +64,7 @@ def with_budgets(
     best, until = min(fit.error for fit in fits), replace(until, deadline=deadline)
     allowed = (1 + settings.sparsity_tol) * max(best, math.sqrt(EXACT))
     # At this penalty, even dropping every entry would use only about the allowance.
-    count = sum(total(count_all, fits[0].blocks[m]) for m in automatic) or 1
+    count = sum(total(count_all, fits[0].blocks[m]) for m in auto_modes) or 1
     penalty = max(allowed**2 - best**2, 1e-12) * problem.loss.null_value / count
 
     # Many rotations of the factors fit about equally well. The sparsest has furthest to go; but
@@ -72,8 +72,8 @@ def with_budgets(
     rivals = [fit for fit in fits if fit.error <= (allowed + best) / 2]
     good, saliencies = min(
         (
-            (fit, _saliencies(fit, automatic))
-            for fit in (rivals[-1:] if automatic == [0] else rivals)
+            (fit, _saliencies(fit, auto_modes))
+            for fit in (rivals[-1:] if auto_modes == [0] else rivals)
         ),
         key=lambda pair: sum(_rooms(_at_penalty(_PENALTY_STEP * penalty, *pair))),
     )
@@ -92,7 +92,7 @@ def with_budgets(
         elif rooms in refused:
             high = penalty
         elif (trial := _adapted(good, limits, allowed, until, rng)).error <= allowed:
-            good, low, saliencies = trial, penalty, _saliencies(trial, automatic)
+            good, low, saliencies = trial, penalty, _saliencies(trial, auto_modes)
             accepted.append(trial.record)
         else:
             high, refused[rooms] = penalty, trial.record
@@ -145,10 +145,10 @@ def _adapted(
         blocks[mode] = CoordinateSolver().move(
             problem.rows(blocks, mode), blocks[mode], limits[mode]
         )
-    if any(problem.alphas):  # the error can then rise as the objective falls, until that has ended
+    if problem.regularisation(blocks):  # the objective then says little of the error
         return _Point.at(problem, descend(problem, blocks, until, rng).state.blocks)
     if (point := _Point.at(problem, blocks)).error <= allowed:
         return point
-    goal = Goal(allowed**2 * problem.loss.null_value + problem.regularisation(blocks), _HORIZON)
+    goal = Goal(allowed**2 * problem.loss.null_value, _HORIZON)
     until = Stopping(until.deadline, window=2, goal=goal)
     return _Point.at(problem, descend(problem, blocks, until).state.blocks)

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.steps.coordinate import CoordinateSolver
+from skggbpl._factorisation.steps.linearised import LinearisedSolver
 from skggbpl._parallel.clock import Deadline
 from skggbpl._progress import report
 from skggbpl._solver.driver import Run, Stopping, drive
@@ -27,15 +28,10 @@ class Start(NamedTuple):
     blocks: list[Factor]
     rival: Factors | None = None  # other blocks, if the choice is left to "auto"
     is_settled: bool = False  # whether the plateaus are crossed, and only small gains are left
-    is_extended: bool = False  # from a subsample to all the samples, which are many
+    has_many_samples: bool = False  # so that it came from a subsample
 
 
-class Solver(Protocol):
-    def states(
-        self, problem: CPProblem, start: Factors, tol: float, rng: np.random.Generator | None
-    ) -> States: ...
-
-
+Solver: TypeAlias = CoordinateSolver | LinearisedSolver
 _DEFAULT = CoordinateSolver()
 
 
@@ -60,23 +56,23 @@ def descend(
     return drive(states, until, {"relative_error": problem.relative_error_at})
 
 
-def finish(
+def descend_to_the_end(
     start: Start,
     until: Stopping,
     rng: np.random.Generator,
     solver: Solver = _DEFAULT,
     watch: Callable[[CPProblem, States], States] = _counted,
 ) -> Run:
-    """`descend` to the end. From a start that is settled, the coordinate solver hurries.
+    """The last descent, in which the coordinate solver hurries if the start is settled.
 
     It uses the start up, since to keep it would take a further copy of the factors.
     """
     problem = start.problem
     if start.is_settled and isinstance(solver, CoordinateSolver):
-        # On many samples a second exchange takes longer than its gain is worth, unless these hold.
-        is_slow = any(limit.is_by_component or limit.is_penalised for limit in problem.limits)
-        is_slow |= problem.data.is_mostly_missing or until.tol < DEFAULT_TOL
-        solver = replace(solver, exchanges_once=start.is_extended and not is_slow)
+        # On many samples a second exchange costs more than it gains, unless supports settle slowly.
+        needs_more = any(limit.is_by_component or limit.is_penalised for limit in problem.limits)
+        needs_more |= problem.data.is_mostly_missing or until.tol < DEFAULT_TOL
+        solver = replace(solver, exchanges_once=start.has_many_samples and not needs_more)
         until = until.hastened()
     return descend(problem, taken(start.blocks), until, rng, solver, watch)
 

@@ -187,12 +187,12 @@ def calibrate(
     end: State,
     leeway: float,
     is_auto: bool,
-    is_hasty: bool,
+    has_many_samples: bool,
 ) -> tuple[Factor, Encoding]:
     """The codes of X, and the encoding with which `encode` gives them.
 
-    They come close to the solver's `end`; and within `leeway` of it, if that is closer. If
-    `is_hasty`, the samples are so many that rounds also end once one gains little.
+    They come close to the solver's `end`; and within `leeway` of it, if that is closer. If X
+    `has_many_samples`, rounds also end once one gains little.
     """
     report("encoding")
     encoding = unbudgeted(problem, problem.centre(end.blocks[0], 0))
@@ -218,6 +218,7 @@ def calibrate(
     penalties, record = np.zeros(problem.rank), math.inf
     stride, last_sign = np.array(0.1), np.array(0)
     plain, searching = _SETTLING_ROUNDS if limit.is_by_component else _ROUNDS
+    is_hasty = has_many_samples and encoding["shortcut"] != NO_SHORTCUT
     for count, search in enumerate([False] * plain + [True] * searching, 1):
         report(f"encoding, round {count}")
         saliency, wanted = samples.appraise(codes, search, penalties)
@@ -230,7 +231,7 @@ def calibrate(
         saliency = samples.discounted(saliency)
         saliency, round_ = multipliers.next_round(saliency, limit, search, penalties)
         value = samples.rows.value(trial := samples.shed(saliency, round_))
-        is_spent = is_hasty and encoding["shortcut"] != NO_SHORTCUT and record - value < margin
+        is_spent = is_hasty and record - value < margin
         if value + multipliers.ROUNDING * abs(value) < record:
             codes, record = trial, value
             encoding["rounds"].append(round_)

@@ -1,6 +1,6 @@
 """One whole fit, from top to bottom: the noise, the rank, a start, the solver and the encoder.
 
-Each stage returns what it found, and may take half of the time that is left before the deadline.
+Each stage returns what it found. Each before the solver may take half of the time that is left.
 """
 
 import copy
@@ -17,7 +17,7 @@ from skggbpl._data.weighing import Weighted
 from skggbpl._factorisation import bic
 from skggbpl._factorisation.anchors import anchored
 from skggbpl._factorisation.budgets import with_budgets, within_allowance
-from skggbpl._factorisation.descent import Start, finish
+from skggbpl._factorisation.descent import Start, descend_to_the_end
 from skggbpl._factorisation.initialisation.choice import initialise
 from skggbpl._factorisation.losses.base import Loss
 from skggbpl._factorisation.model import Fit, Model, encoded
@@ -74,31 +74,35 @@ def _fit(
     watch: Watcher,
 ) -> Fit:
     begin_start()
-    problem, estimate, path = settings.problem(loss), None, None
+    estimate = budget_path = None
     if settings.infers_rank:
-        estimate = estimate_rank(problem, settings.limits_at, rng, deadline.halfway())
-        rank = deletion.first_rank(estimate) if settings.deletes else estimate.rank
-        problem = problem.under(settings.limits_at(rank))
+        estimate = estimate_rank(
+            settings.problem(loss), settings.limits_at, rng, deadline.halfway()
+        )
+        rank = deletion.first_rank(estimate) if settings.deletes_components else estimate.rank
+        settings = settings.at_rank(rank)
 
     # On the first start, the data chooses whatever else the user has left to it.
-    start = initialise(problem, settings, given, rng, deadline.halfway())
+    start = initialise(settings.problem(loss), settings, given, rng, deadline.halfway())
     if settings.dispersion == "auto":
         start = dispersion.with_dispersion(start, rng, deadline.halfway())
     if settings.has_penalties:
         start = bic.with_penalties(start, rng, deadline.halfway())
-    if estimate and settings.deletes:
+    if estimate and settings.deletes_components:
         start, estimate = deletion.with_fewer_components(
             start, estimate, settings.limits_at, rng, deadline.halfway()
         )
-    if settings.automatic:
-        start, path = with_budgets(start, settings, rng, deadline.halfway())
+    if settings.auto_modes:
+        start, budget_path = with_budgets(start, settings, rng, deadline.halfway())
 
-    allowed_error = path.allowed_error if path else math.inf
-    solve = functools.partial(_solve, settings, not given, allowed_error, rng, deadline, watch)
+    # Budgets on "auto" come with a promise on the error, which the solver and the encoder keep.
+    allowed_error = budget_path.allowed_error if budget_path else math.inf
+    solve = functools.partial(_solve, settings, given, allowed_error, rng, deadline, watch)
     best = latest = solve(start)
-    problem, others = bic.unpenalised(start.problem), []
 
-    # Later starts get the same rank, dispersion and budgets, and so compare.
+    # Later starts get the same rank, dispersion and budgets, and so compare. Penalties are by
+    # component, so each start finds its own.
+    problem, others = bic.unpenalised(start.problem), []
     has_more_starts = not given or any(factor is None for factor in given[1:])
     for _ in range(1, settings.n_init if has_more_starts else 1):
         if latest.is_cut_short:
@@ -118,14 +122,14 @@ def _fit(
         best,
         is_cut_short=latest.is_cut_short,
         rank_estimate=estimate,
-        path=path,
+        path=budget_path,
         stability=recurrence,
     )
 
 
 def _solve(
     settings: Settings,
-    sort: bool,
+    given: Given,
     allowed_error: float,
     rng: np.random.Generator,
     deadline: Deadline,
@@ -137,17 +141,19 @@ def _solve(
     first = problem.state([*start.blocks]) if allowed_error < math.inf else None
 
     def model_at(state: State) -> Model:
-        return encoded(problem, state, settings, allowed_error, start.is_extended, sort)
+        return encoded(
+            problem, state, settings, allowed_error, start.has_many_samples, sort=not given
+        )
 
     def watched(problem: CPProblem, states: States) -> States:
         states = within_allowance(problem, first, states, allowed_error) if first else states
         return watch(shown(states, problem.describe), model_at)
 
     until = Stopping(deadline, settings.tol, settings.max_iter, solver.window)
-    run = finish(start, until, rng, solver, watched)
+    run = descend_to_the_end(start, until, rng, solver, watched)
     with deadline.clock.paused():
         end = run.state._replace(blocks=solver.tidied(problem, run.state.blocks))
         end = anchored(problem, end.blocks) if settings.is_anchored else end
-        run = run._replace(state=end._replace(blocks=end.blocks[:1]))
+        run = run._replace(state=end._replace(blocks=end.blocks[:1]))  # the model has the rest
         model = model_at(end)
     return Fit(model, problem, run, run.stop_reason == "callback" or deadline.is_past)

@@ -57,14 +57,14 @@ def encoded(
     end: State,
     settings: Settings,
     allowed_error: float,
-    is_hasty: bool,
+    has_many_samples: bool,
     sort: bool,
 ) -> Model:
     """The model at the solver's `end`. If `sort`, its largest components come first."""
     loss, features = problem.loss, problem.features(end.blocks)
     leeway = (allowed_error**2 - problem.relative_error_at(end) ** 2) * (loss.null_value or 1)
-    is_auto = 0 in settings.automatic
-    codes, encoding = encoder.calibrate(problem, features, end, leeway, is_auto, is_hasty)
+    is_auto = 0 in settings.auto_modes
+    codes, encoding = encoder.calibrate(problem, features, end, leeway, is_auto, has_many_samples)
     factors = [codes, *features]
     value, parts = loss.value(factors, exactly=True), loss.contributions(factors)
     blocks, order = problem.blocks(factors), np.arange(problem.rank)

@@ -1,15 +1,15 @@
 """What a fit is asked to do."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from skggbpl._factorisation.constraints.counts import Count
 from skggbpl._factorisation.constraints.limit import Limit
 from skggbpl._factorisation.constraints.schwarz import Schwarz
+from skggbpl._factorisation.descent import Solver
 from skggbpl._factorisation.losses.base import Loss
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.reader import Reader
-from skggbpl._factorisation.steps.coordinate import CoordinateSolver
-from skggbpl._factorisation.steps.linearised import LinearisedSolver
 
 
 @dataclass(frozen=True)
@@ -20,12 +20,12 @@ class Settings:
     dispersion: str | None  # how it is estimated, if it is
     limits: list[Limit]
     alphas: list[float]
-    solver: CoordinateSolver | LinearisedSolver
+    solver: Solver
     init: str
     n_init: int
     max_iter: int
     tol: float
-    automatic: list[int]  # the modes whose budgets are yet to be chosen, and slack until then
+    auto_modes: list[int]  # whose budgets are yet to be chosen, and are slack until then
     sparsity_tol: float
     is_robust: bool
     shrinks_to_mean: bool
@@ -33,6 +33,12 @@ class Settings:
     has_default_budget: bool  # for the samples
     infers_rank: bool
     limits_at: Callable[[int], list[Limit]]  # another rank
+
+    def at_rank(self, rank: int) -> "Settings":
+        """A model that is all background has no budget to choose, and no penalty."""
+        limits = self.limits_at(rank)
+        auto_modes = [mode for mode in self.auto_modes if isinstance(limits[mode], Count)]
+        return replace(self, limits=limits, auto_modes=auto_modes)
 
     def problem(self, loss: Loss) -> CPProblem:
         return CPProblem(loss, self.limits, self.alphas, self.shrinks_to_mean)
@@ -46,7 +52,7 @@ class Settings:
         return any(isinstance(limit, Schwarz) for limit in self.limits)
 
     @property
-    def deletes(self) -> bool:
+    def deletes_components(self) -> bool:
         """Whether penalised fits settle the rank. Only counts have the likelihood for that."""
         is_counts = self.reader.family.beta == 1
         return self.infers_rank and is_counts and isinstance(self.limits[0], Schwarz)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from skggbpl._data.algebra import ROUNDING
+from skggbpl._data.algebra import ROUNDING, unit_columns
 from skggbpl._typing import Array
 
 
@@ -15,8 +15,10 @@ def stability(features: Sequence[Array], others: Sequence[Sequence[Array]]) -> A
     What the components share is taken out first, since that is alike in any start.
     """
     rank = features[0].shape[1]
-    features, *others = ([_units(factor) for factor in fit] for fit in (features, *others))
-    shared = [_units(factor.sum(axis=1, keepdims=True)) * (rank > 1) for factor in features]
+    features, *others = (
+        [unit_columns(f.astype(float)) for f in fit] for fit in (features, *others)
+    )
+    shared = [unit_columns(factor.sum(axis=1, keepdims=True)) * (rank > 1) for factor in features]
     matches = []
     for other in others:
         a, b = _inner(features, shared), _inner(shared, other)
@@ -28,9 +30,3 @@ def stability(features: Sequence[Array], others: Sequence[Sequence[Array]]) -> A
 
 def _inner(these: Sequence[Array], those: Sequence[Array]) -> Array:
     return np.prod([a.T @ b for a, b in zip(these, those, strict=True)], axis=0)
-
-
-def _units(factor: Array) -> Array:
-    factor = factor.astype(float)
-    lengths = np.linalg.norm(factor, axis=0)
-    return factor / np.where(lengths > 0, lengths, 1)

@@ -59,7 +59,7 @@ class Clock:
 
 @dataclass(frozen=True)
 class Deadline:
-    """The time by which some work must end. No other part of a fit looks at the clock."""
+    """The time by which some work must end. No other part of a fit decides by the clock."""
 
     clock: Clock
     end: float = math.inf

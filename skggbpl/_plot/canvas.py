@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from skggbpl._checks import import_extra
 from skggbpl._typing import Array
 
 # Users' labels are drawn as they are: "$5 or $10" is no formula.
@@ -15,7 +14,13 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 def panels(ax: Any, count: int, columns: int = 1, size: tuple[float, float] = (6.4, 4.2)) -> Array:
     """`count` axes: those in `ax`, a grid in its place, or a new figure's, each of `size`."""
-    pyplot = import_extra("matplotlib.pyplot", "plot")
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "This needs matplotlib, which comes with skggbpl's extra 'plot'. In a checkout of "
+            'skggbpl, run: pip install ".[plot]"'
+        ) from error
     given = np.ravel([] if ax is None else ax)
     if len(given) >= count:
         return given[:count]
@@ -25,7 +30,7 @@ def panels(ax: Any, count: int, columns: int = 1, size: tuple[float, float] = (6
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     if ax is None:
-        figure = pyplot.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+        figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
         grid = figure.add_gridspec(rows, columns)
     else:
         given[0].set_axis_off()

@@ -81,6 +81,6 @@ class RankPathDisplay:
             right = self.ax_.twinx()
             self.lines_ += right.plot(ranks, lengths - np.nanmin(lengths), "C1", marker=".")
             right.set_ylabel("Description length over the least", color="C1")
-        names = ["Evidence", "Priced fits"][: len(self.lines_)]
+        names = ["Evidence", "Penalised fits"][: len(self.lines_)]
         legend(self.ax_, [*self.lines_, *marks.values()], [*names, *marks], loc="upper center")
         return self

@@ -157,3 +157,16 @@ def test_centred_data(scale):
     assert model.fit(X - X.min(axis=0)).relative_error_ < 0.5
     noise = np.random.default_rng(0).normal(0, 20, X.shape)
     assert model.set_params(tol=1e-3).fit(DIGITS + noise).relative_error_ < 1
+
+
+def test_components_that_t_max_left_empty():
+    X, model = noisy((60, 20)), SparseNMF(4, sparsity=None, t_max=1e-9, random_state=0)
+    advice(model, X, "components are empty. To fill them, raise t_max", H=np.ones((4, 20)))
+    model.set_params(t_max=None).fit(X, H=np.ones((4, 20)))
+
+
+def test_spikes_that_t_max_left_in():
+    X, model = noisy((60, 20)), SparseNMF(4, sparsity=None, robust=True, t_max=1e-9, random_state=0)
+    X[7, 3] = 100 * X.max()
+    advice(model, X, "t_max ended the search for spikes")
+    assert model.set_params(t_max=None).fit(X).outliers_ == (7, 3)

@@ -37,7 +37,7 @@ _GAIN_EACH = 1 / 800
 _NONZERO_COST = 10
 # Budgets must allow this many components a cell at rank 10, and twice as many at rank 100.
 # Otherwise, and at a lower rank, annealing empties some components to fill the rest.
-_LEAST_COVER, LEAST_RANK = 0.85, 10
+_LEAST_COVER, _LEAST_RANK = 0.85, 10
 
 
 def pays(problem: CPProblem, blocks: Factors, closing_length: int) -> bool:
@@ -45,7 +45,7 @@ def pays(problem: CPProblem, blocks: Factors, closing_length: int) -> bool:
     data, rank, alphas = problem.data, problem.rank, problem.alphas
     shares_a_hessian = problem.loss.family.is_quadratic and not data.is_uneven
     # Under a ridge on one factor alone, the scale has no best value, and annealing lets it drift.
-    if not shares_a_hessian or len(alphas) > 2 or all(alphas) != any(alphas) or rank < LEAST_RANK:
+    if not shares_a_hessian or len(alphas) > 2 or all(alphas) != any(alphas) or rank < _LEAST_RANK:
         return False
     cover = rank * math.prod(limit.density for limit in problem.limits)
     if cover < _LEAST_COVER * math.log10(rank) or all(limit.is_free for limit in problem.limits):

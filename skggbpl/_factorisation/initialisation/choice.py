@@ -5,7 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from skggbpl._data.whitened import Whitened
-from skggbpl._factorisation.descent import DEFAULT_TOL, Start, finish, report_start, taken
+from skggbpl._factorisation.descent import (
+    DEFAULT_TOL,
+    Start,
+    descend_to_the_end,
+    report_start,
+    taken,
+)
 from skggbpl._factorisation.initialisation import annealing, continuation, starts, subsample, svd
 from skggbpl._factorisation.initialisation.multistart import best_of
 from skggbpl._factorisation.problem import CPProblem
@@ -14,8 +20,9 @@ from skggbpl._parallel.clock import Deadline
 from skggbpl._solver.driver import Stopping
 from skggbpl._typing import Array
 
-# Up to this rank the mean, which NNDSVD begins from, tends to stay as a component.
-_LOW_RANK = 30
+# Up to this rank the mean, which NNDSVD begins from, tends to stay as a component. Under the
+# other losses a rival start costs far more.
+_LOW_RANK, _LOW_RANK_OTHERWISE = 30, 10
 
 
 def initialise(
@@ -34,12 +41,12 @@ def initialise(
         blocks = starts.named(problem, settings.init, rng, deadline)
         return Start(problem, starts.cut(problem, blocks))
     # Budgets on "auto" are chosen between rival starts, of which a subsample leaves only one.
-    if settings.automatic or not (part := subsample.of(problem, rng)):
+    if settings.auto_modes or not (part := subsample.of(problem, rng)):
         return _on_all_samples(problem, settings, rng, deadline, is_restart)
     start = initialise(part, settings, None, rng, deadline.halfway(), is_restart)
     # A closer fit to a subsample is no closer to X.
     until = Stopping(deadline, max(settings.tol, DEFAULT_TOL))
-    start = start._replace(blocks=[*finish(start, until, rng).state.blocks])
+    start = start._replace(blocks=[*descend_to_the_end(start, until, rng).state.blocks])
     features, guess = start.problem.features(start.blocks), subsample.guess_from(start)
     del part, start
     return subsample.extended(problem, features, guess)
@@ -68,23 +75,22 @@ def _on_all_samples(
     costs = continuation.cutting_costs(problem, blocks)
     count = continuation.closing_length(problem, blocks, sum(costs))
 
-    # A rival from the purest rows costs far more where rows share no Hessian.
-    is_low_rank = 1 < problem.rank <= (_LOW_RANK if family.is_quadratic else annealing.LEAST_RANK)
-    # It does better than annealing if one factor is free to hold those rows whole, or if each
-    # component has a budget.
+    # At a low rank, a rival start is made of the purest samples or features. That rival beats
+    # annealing if one factor has no budget and can hold them whole, or if each component has one.
+    is_low_rank = 1 < problem.rank <= (_LOW_RANK if family.is_quadratic else _LOW_RANK_OTHERWISE)
     suits_a_rival = any(limit.is_free or limit.is_by_component for limit in problem.limits)
     if not (is_low_rank and suits_a_rival) and annealing.pays(problem, blocks, count):
-        is_final = not (settings.automatic or settings.has_penalties)
+        is_final = not (settings.auto_modes or settings.has_penalties)
         if annealed := annealing.anneal(problem, blocks, is_final, rng, deadline):
             return annealed
 
     # A background gives the mean a place of its own, and so needs no rival.
     rival, may_keep_the_mean = None, is_first_matrix and is_low_rank and not problem.background
-    if may_keep_the_mean and (any(costs) or settings.automatic):
-        tightest = int(np.argmax(costs)) if any(costs) else settings.automatic[0]
+    if may_keep_the_mean and (any(costs) or settings.auto_modes):
+        tightest = int(np.argmax(costs)) if any(costs) else settings.auto_modes[0]
         rival = starts.from_purest_rows(problem, terms, tightest, rng)
     del terms
     blocks = continuation.close_in(problem, taken(blocks), count, rng, deadline)
-    if rival is None or (settings.automatic and not settings.has_penalties):
+    if rival is None or (settings.auto_modes and not settings.has_penalties):
         return Start(problem, blocks, rival)
     return Start(problem, [*best_of(problem, [blocks, rival], deadline)])

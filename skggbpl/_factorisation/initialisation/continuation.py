@@ -19,10 +19,11 @@ from skggbpl._parallel.clock import Deadline
 from skggbpl._parallel.shards import apply, total
 from skggbpl._typing import Factor, Factors
 
-# The free fit takes the first number of iterations, and closing in at most the second.
-_FEW, _MANY = 5, 24
-# Closing in takes one for each such share of the objective that cutting at once would cost.
-_COST_EACH = 0.01
+# The inertia of each free iteration. The first are too wild for any, and more spoils spectra.
+_FREE_BETAS = 0, 0, 0.5, 0.5, 0.5
+# Closing in takes between so many iterations: one more for each such share of the objective that
+# cutting at once would cost.
+_LEAST, _MOST, _COST_EACH = 4, 24, 0.01
 # Budgets tighten between these shares of the way, and every second iteration is so much looser.
 _CLOSING, _LOOSER = (0.25, 0.45), 1.3
 
@@ -30,10 +31,10 @@ _CLOSING, _LOOSER = (0.25, 0.45), 1.3
 def fit_freely(
     problem: CPProblem, blocks: list[Factor], rng: np.random.Generator, deadline: Deadline
 ) -> list[Factor]:
-    """A few iterations with no limit. The first two are too wild for inertia."""
-    for count, _ in enumerate(deadline.paced(_FEW), 1):
-        report_start(problem, f"free iteration {count}")
-        blocks = _regrown(problem.unlimited(), blocks, MAX_BETA * (count > 2), False, rng)
+    """A few iterations with no limit."""
+    for beta, progress in zip(_FREE_BETAS, deadline.paced(len(_FREE_BETAS)), strict=False):
+        report_start(problem, f"fitting freely, {progress:.0%}")
+        blocks = _regrown(problem.unlimited(), blocks, beta, False, rng)
     if problem.background:  # the widest component makes the best one
         order, widest = np.arange(problem.rank), int(spreads(problem, blocks).argmax())
         order[[0, widest]] = widest, 0
@@ -78,7 +79,7 @@ def closing_length(problem: CPProblem, blocks: Factors, cost: float) -> int:
     if not cost:
         return 0
     share = cost / max(problem.objective(blocks), problem.resolution)
-    return int(min(_FEW - 1 + share / _COST_EACH, _MANY, max(problem.rank + 1, _FEW - 1)))
+    return int(min(_LEAST + share / _COST_EACH, _MOST, max(problem.rank + 1, _LEAST)))
 
 
 def cutting_costs(problem: CPProblem, blocks: Factors) -> list[float]:

@@ -38,7 +38,7 @@ def of(problem: CPProblem, rng: np.random.Generator) -> CPProblem | None:
 
 def guess_from(fit: Start) -> Guess | None:
     """The cutoff of the samples' budget: as a smaller subsample showed it, or else this one."""
-    return fit.problem.limits[0].guess if fit.is_extended else encoder.guess(*fit[:2])
+    return fit.problem.limits[0].guess if fit.has_many_samples else encoder.guess(*fit[:2])
 
 
 def extended(problem: CPProblem, features: Sequence[Array], guess: Guess | None) -> Start:
@@ -52,4 +52,4 @@ def extended(problem: CPProblem, features: Sequence[Array], guess: Guess | None)
     if not budget.holds(codes):
         rows = problem.rows([codes, *features], 0)
         codes = rows.descend(rows.prune(codes, budget), 1.0, keep_zeros=True, exactly=False)
-    return Start(problem, [codes, *features], is_settled=True, is_extended=True)
+    return Start(problem, [codes, *features], is_settled=True, has_many_samples=True)

@@ -17,7 +17,7 @@ from skggbpl._factorisation.noise import spikes
 from skggbpl._factorisation.reader import Reader
 from skggbpl._typing import Array
 
-# The most fits, and the most times that a sample is encoded anew.
+# The most rounds of hiding spikes from a fit, and the most times that a sample is encoded anew.
 _ROUNDS = 10
 # A spike bends the model, and so gives other cells a loss too. So of the cells that dominate a fit,
 # only those with this share of the worst loss go at once; and of a sample's, those with that one.

@@ -54,7 +54,7 @@ def _polished(start: Start, rng: np.random.Generator, deadline: Deadline) -> Sta
     problem, (codes, *features) = start[:2]
     codes = searched(problem.rows(start.blocks, 0), codes, problem.limits[0].penalties)
     blocks = [apply(np.asarray, codes, problem.data.dtype), *features]
-    return bic.refitted(Start(problem, blocks), rng, deadline)
+    return bic.refitted(start._replace(blocks=blocks), rng, deadline)
 
 
 def _description_length(start: Start) -> float:
@@ -80,4 +80,4 @@ def _without_a_spare(start: Start, limits_at: Callable[[int], list[Limit]]) -> S
     blocks = [apply(np.delete, block, spare.component, 1) for block in merged]
     smaller = bic.for_noise(problem.under(limits_at(problem.rank - 1)), bic.unit_of(problem))
     blocks = cut(smaller, blocks)
-    return Start(bic.for_usage(smaller, blocks), blocks)
+    return start._replace(problem=bic.for_usage(smaller, blocks), blocks=blocks)

@@ -23,7 +23,8 @@ from skggbpl._typing import Array
 # so many times the spread of the largest, by Tracy and Widom. For 200 samples that is 1.15 in all.
 _LEEWAY, _SPREADS = 0.05, 4.5
 # The powers of 10 that are tried for phi, where the median x is 1; then those beside the best.
-_DECADES, _STEPS = range(-3, 4), (0.5, 0.25)
+# The middle comes first, since the deadline may allow no other.
+_DECADES, _STEPS = sorted(range(-3, 4), key=abs), (0.5, 0.25)
 _SCALINGS = 8
 # Uncertain cells are filled in from a fit of at most this rank, and of half a row's cells.
 _FILL_RANK = 20

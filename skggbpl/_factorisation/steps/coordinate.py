@@ -38,6 +38,7 @@ class CoordinateSolver:
         def propose(blocks: Factors) -> Factors:
             if not (rng and schedule.revival_is_due):
                 return blocks
+            blocks = balance(problem, blocks)
             new = revived(problem, blocks, schedule.objective, rng)
             schedule.found_waste = new is not blocks
             return new
@@ -48,7 +49,7 @@ class CoordinateSolver:
     def move(self, rows: RowProblems, block: Factor, limit: Limit) -> Factor:
         """One step on its own, which ends within the constraint wherever it begins."""
         stepper = CoordinateStepper(self.gamma, limit, Schedule(0))
-        return stepper.move(rows, block, limit).block
+        return stepper.move(rows, block).block
 
     def tidied(self, problem: CPProblem, blocks: Factors) -> Factors:
         return balance(problem, blocks, uneven=1)
@@ -66,7 +67,8 @@ class CoordinateStepper:
     """
 
     def __init__(self, gamma: float, limit: Limit, schedule: Schedule) -> None:
-        self._gamma, self._schedule, self._exchange = gamma, schedule, Exchange(limit)
+        self._gamma, self._limit = gamma, limit
+        self._schedule, self._exchange = schedule, Exchange(limit)
         self._budget_binds = limit.is_penalised or limit.guess is not None
 
     def step(self, block: FactorBlock, beta: float) -> Step:
@@ -77,25 +79,24 @@ class CoordinateStepper:
             block.read_ahead(new)
             return Step(new, total(float, distances))
 
-        return self.move(rows, x, block.limit, ended, beta)
+        return self.move(rows, x, ended, beta)
 
     def move(
         self,
         rows: RowProblems,
         x: Factor,
-        budget: Limit,
         ended: Callable[[Factor, float], Step] = lambda new, beta: Step(new, 0.0),
         beta: float = 0.0,
     ) -> Step:
         """`ended` adds the inertia."""
         if not self._budget_binds:
             step = ended(rows.descend(x, self._gamma, keep_zeros=False, exactly=True), beta)
-            if budget.holds(step.block):
+            if self._limit.holds(step.block):
                 return step
             del step
             self._budget_binds = True
-        if self._schedule.exchange_is_due or not budget.holds(x):
-            better, beta = self._exchange(rows, x, budget), 0.0
+        if self._schedule.exchange_is_due or not self._limit.holds(x):
+            better, beta = self._exchange(rows, x), 0.0
             self._budget_binds, self._schedule.exchanged = self._exchange.binds, True
             if better is not None:
                 return ended(better, beta)

@@ -26,19 +26,21 @@ class Exchange:
     """
 
     def __init__(self, limit: Limit) -> None:
+        self._limit = limit
         self._penalties = self._cutoffs = limit.guess.cutoffs if limit.guess else limit.penalties
         self.binds = False  # whether the budget held the last one back
 
-    def __call__(self, rows: RowProblems, factor: Factor, budget: Limit) -> Factor | None:
+    def __call__(self, rows: RowProblems, factor: Factor) -> Factor | None:
         """A factor within the budget; or None, if it was so and no exchange improves it."""
+        budget = self._limit
         record = rows.value(factor) + budget.l0_term(factor) if budget.holds(factor) else math.inf
         for _ in range(_TRIES if budget.is_by_component else 1):
-            if rows.value(new := self._try(rows, factor, budget)) + budget.l0_term(new) < record:
+            if rows.value(new := self._try(rows, factor)) + budget.l0_term(new) < record:
                 return new
         return None
 
-    def _try(self, rows: RowProblems, factor: Factor, budget: Limit) -> Factor:
-        weights = relative(self._penalties)
+    def _try(self, rows: RowProblems, factor: Factor) -> Factor:
+        budget, weights = self._limit, relative(self._penalties)
         options = Appraisal(
             entries=NEWCOMERS,
             outsiders=_SHORTLIST,

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from skggbpl._data.algebra import inverse, without
+from skggbpl._data.algebra import inverse, unit_columns, without
 from skggbpl._factorisation.losses.quadratic import QuadraticRows
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.steps.scales import column_norms
@@ -95,7 +95,7 @@ def planted(
         is_new = places & problem.domains[mode].learnt
         columns = candidates(mode, int(is_new.sum())) * problem.data.observed(mode)[:, None]
         length = np.median(lengths) if len(lengths) else 1
-        new[mode - 1][:, is_new] = columns * (length * inverse(np.linalg.norm(columns, axis=0)))
+        new[mode - 1][:, is_new] = length * unit_columns(columns)
     return new
 
 

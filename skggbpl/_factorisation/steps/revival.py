@@ -7,7 +7,7 @@ import numpy as np
 from skggbpl._factorisation.losses.base import NEWCOMERS
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.steps import replacement
-from skggbpl._factorisation.steps.scales import balance, column_norms
+from skggbpl._factorisation.steps.scales import column_norms
 from skggbpl._parallel.shards import apply
 from skggbpl._typing import Factors
 
@@ -18,8 +18,7 @@ _UNIQUE = 0.2
 def revived(
     problem: CPProblem, blocks: Factors, objective: float, rng: np.random.Generator
 ) -> Factors:
-    """The blocks themselves, if their scales are in balance and no component is wasted."""
-    blocks = balance(problem, blocks)
+    """The blocks themselves, if no component is wasted."""
     if objective <= problem.resolution:
         return blocks
     grams = replacement.grams_of(problem, problem.factors(blocks))

@@ -170,3 +170,14 @@ def test_stability_looks_past_a_shared_baseline():
         model.set_params(sparsity=(0.25, None), init="auto").fit(parts).component_stability_.min()
         > 0.95
     )
+
+
+@pytest.mark.parametrize("sparsity", ["auto", "bic", (None, "bic")])
+@pytest.mark.parametrize("beta_loss", [1, 2])
+def test_a_rank_of_one_may_be_all_background(sparsity, beta_loss):
+    rng = np.random.default_rng(0)
+    X = rng.poisson(20 * np.outer(rng.random(40) + 0.5, rng.random(12) + 0.5))
+    model = SparseNMF("infer", sparsity=sparsity, beta_loss=beta_loss, background=True)
+    model.set_params(random_state=0).fit(X)
+    assert model.n_components_ <= 1 + (sparsity == "bic" and beta_loss == 1)
+    assert model.relative_error_ < 0.6

@@ -15,7 +15,7 @@ import numpy as np
 from skggbpl._data.nonzeros import count_all
 from skggbpl._factorisation.constraints.counts import Count
 from skggbpl._factorisation.constraints.limit import Limit
-from skggbpl._factorisation.descent import ROUGH, ROUNDS, Start, descend, report_start
+from skggbpl._factorisation.descent import ROUGH, Start, descend, report_start
 from skggbpl._factorisation.losses.base import in_full
 from skggbpl._factorisation.problem import EXACT, CPProblem
 from skggbpl._factorisation.settings import Settings
@@ -26,7 +26,7 @@ from skggbpl._solver.driver import Goal, Stopping
 from skggbpl._solver.iteration import State, States
 from skggbpl._typing import Array, Factor, Factors
 
-_PENALTY_STEP = 3.0
+_PENALTY_STEP, _BISECTIONS = 3.0, 3
 # A budget is given up when this many more pairs of iterations like its last would not do.
 _HORIZON = 4
 
@@ -82,7 +82,7 @@ def with_budgets(
     refused: dict[tuple[int, ...], tuple[Array, float]] = {}
     del fits, rivals
     low, high, bisections = 0.0, math.inf, 0
-    while bisections < ROUNDS and not deadline.is_past and penalty > 0:
+    while bisections < _BISECTIONS and not deadline.is_past and penalty > 0:
         report_start(problem, f"budget {len(accepted) + len(refused)}")
         limits = _at_penalty(penalty, good, saliencies)
         if (rooms := _rooms(limits)) == _rooms(good.problem.limits):

@@ -1,12 +1,15 @@
 """Which component is least needed, and what replacing it does to the model."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from examples.benchmarks import made_up
 from skggbpl import SparseNCP
 from skggbpl._estimators.parameters import check_parameters
-from skggbpl._factorisation.steps import replacement
+from skggbpl._factorisation.steps import replacement, revival
 from tests.helpers import compose
 
 
@@ -32,3 +35,11 @@ def test_a_mixture_of_others_is_spare_at_the_cost_that_is_stated(shape, mode, no
     assert_allclose(np.sum((compose(new) - X) ** 2) / 2, spare.cost, atol=1e-9)
     assert not new[0][:, 3].any()
     assert new[1][:, 3].all()
+
+
+def test_like_components_in_noise_are_not_replaced_again_and_again():
+    X = made_up.cells(400, 800, 0)[0]
+    model = SparseNCP(10, sparsity=None, beta_loss=1, dispersion="per-feature", random_state=0)
+    with mock.patch.object(revival, "_grown", wraps=revival._grown) as grown:
+        model.fit(X)
+    assert not grown.called

@@ -26,10 +26,14 @@ Candidates: TypeAlias = Callable[[int, int], Array]
 
 class Spare(NamedTuple):
     component: int
-    cost: float  # about what the loss rises by without it
-    share: float  # that cost, over what it would be if none took the component over
+    size: float  # about what the loss would rise by, if it were just dropped
+    share: float  # of that, what the others cannot make up
     mode: int
     mixture: Array
+
+    @property
+    def cost(self) -> float:
+        return self.size * self.share
 
 
 def grams_of(problem: CPProblem, factors: Factors) -> list[Array]:
@@ -55,7 +59,7 @@ def spares(problem: CPProblem, grams: Sequence[Array], n_mixed: int) -> Iterator
         mixture = mixtures[modes[k]][k]
         if not (is_taken[k] or is_taken[mixture > 0].any()):
             is_taken[k] = is_taken[mixture > 0] = True
-            yield Spare(k, sizes[k] * least[k], least[k], modes[k], mixture)
+            yield Spare(k, sizes[k], least[k], modes[k], mixture)
 
 
 def _nearest_mixtures(gram: Array, may_serve: Array, n_mixed: int) -> Array:

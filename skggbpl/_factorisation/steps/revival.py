@@ -11,8 +11,9 @@ from skggbpl._factorisation.steps.scales import column_norms
 from skggbpl._parallel.shards import apply
 from skggbpl._typing import Factors
 
-# A component is wasted if others can make up all but this share of it, at a small cost.
-_UNIQUE = 0.2
+# A component is wasted if others can make up all but a share of it, at a small cost. In noise a
+# small difference may be real, so that share is its size over the objective, within these bounds.
+_PARALLEL, _UNIQUE = 0.02, 0.2
 
 
 def revived(
@@ -24,11 +25,16 @@ def revived(
     grams = replacement.grams_of(problem, problem.factors(blocks))
     spares = replacement.spares(problem, grams, NEWCOMERS)  # whole mixtures would take rank^4
     cheap = itertools.takewhile(lambda spare: spare.cost < objective / problem.rank, spares)
-    wasted = (spare for spare in cheap if spare.cost and spare.share < _UNIQUE)
+    wasted = (spare for spare in cheap if _is_wasted(spare, objective))
     new = replacement.replace_component(
         problem, blocks, wasted, replacement.random_columns(problem, rng)
     )
     return blocks if new is blocks else _grown(problem, new)
+
+
+def _is_wasted(spare: replacement.Spare, objective: float) -> bool:
+    bar = min(max(spare.size / objective, _PARALLEL), _UNIQUE)
+    return spare.size > 0 and spare.share < bar
 
 
 def _grown(problem: CPProblem, blocks: Factors) -> Factors:

@@ -32,8 +32,9 @@ class Schedule:
                     _EXCHANGE_COST * gain, _LEAST_GAIN * small
                 )
             # Before iterations 2, 4, 8, ..., so that failures cost little; and when progress
-            # stalls, for as long as there is something to try.
-            is_stalled = gain <= small and (self.found_waste or not was_slow)
+            # stalls, for as long as they succeed.
+            has_paid = self.found_waste and not state.restarted
+            is_stalled = gain <= small and (has_paid or not was_slow)
             self.revival_is_due = (count + 1).bit_count() == 1 or is_stalled
             was_slow = gain <= small
             yield state

@@ -38,7 +38,7 @@ def test_a_mixture_of_others_is_spare_at_the_cost_that_is_stated(shape, mode, no
 
 
 def test_like_components_in_noise_are_not_replaced_again_and_again():
-    X = made_up.cells(400, 800, 0)[0]
+    X = made_up.cells(1000, 2000, 0)[0]
     model = SparseNCP(10, sparsity=None, beta_loss=1, dispersion="per-feature", random_state=0)
     with mock.patch.object(revival, "_grown", wraps=revival._grown) as grown:
         model.fit(X)

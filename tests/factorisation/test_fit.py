@@ -286,9 +286,9 @@ def test_the_start_is_freed_once_the_solver_has_moved_on(X, monkeypatch):
         blocks.extend(map(weakref.ref, start.blocks))
         return start
 
-    def checking(*args):
+    def checking(*args, sort):
         held.extend(block() is not None for block in blocks)
-        return encoded(*args)
+        return encoded(*args, sort)
 
     monkeypatch.setattr(fit, "initialise", noting)
     monkeypatch.setattr(fit, "encoded", checking)

@@ -43,10 +43,17 @@ def initialise(
     # Budgets on "auto" are chosen between rival starts, of which a subsample leaves only one.
     if settings.auto_modes or not (part := subsample.of(problem, rng)):
         return _on_all_samples(problem, settings, rng, deadline, is_restart)
-    start = initialise(part, settings, None, rng, deadline.halfway(), is_restart)
-    # A closer fit to a subsample is no closer to X.
-    until = Stopping(deadline, max(settings.tol, DEFAULT_TOL))
-    start = start._replace(blocks=[*descend_to_the_end(start, until, rng).state.blocks])
+
+    def fitted_to(part: CPProblem, is_restart: bool) -> Start:
+        start = initialise(part, settings, None, rng, deadline.halfway(), is_restart)
+        # A closer fit to a subsample is no closer to X.
+        until = Stopping(deadline, max(settings.tol, DEFAULT_TOL))
+        return start._replace(blocks=[*descend_to_the_end(start, until, rng).state.blocks])
+
+    start = fitted_to(part, is_restart)
+    # These losses have poorer minima, and on the smallest subsample a second start costs little.
+    if not (problem.loss.family.is_quadratic or start.has_many_samples or deadline.is_past):
+        start = min(start, fitted_to(part, True), key=lambda s: s.problem.objective(s.blocks))
     features, guess = start.problem.features(start.blocks), subsample.guess_from(start)
     del part, start
     return subsample.extended(problem, features, guess)

@@ -41,7 +41,7 @@ def grams_of(problem: CPProblem, factors: Factors) -> list[Array]:
 
 
 def spares(problem: CPProblem, grams: Sequence[Array], n_mixed: int) -> Iterator[Spare]:
-    """The components that could go, the cheapest first. No two share any of their components.
+    """The components that could go, the cheapest first.
 
     A mixture is of the `n_mixed` components that are most like the spare one.
     """
@@ -54,12 +54,9 @@ def spares(problem: CPProblem, grams: Sequence[Array], n_mixed: int) -> Iterator
         )
         shares[mode] = 1 - (mixtures[mode] * gram).sum(axis=1) / (gram.diagonal() + (sizes == 0))
     modes, least = shares.argmin(axis=0).tolist(), shares.min(axis=0).clip(0, 1)
-    is_taken, order = np.zeros(problem.rank, bool), np.argsort(sizes * least)
+    order = np.argsort(sizes * least)
     for k in order[problem.replaceable[order]].tolist():
-        mixture = mixtures[modes[k]][k]
-        if not (is_taken[k] or is_taken[mixture > 0].any()):
-            is_taken[k] = is_taken[mixture > 0] = True
-            yield Spare(k, sizes[k], least[k], modes[k], mixture)
+        yield Spare(k, sizes[k], least[k], modes[k], mixtures[modes[k]][k])
 
 
 def _nearest_mixtures(gram: Array, may_serve: Array, n_mixed: int) -> Array:
@@ -77,7 +74,11 @@ def replace_component(
 
     No sample uses those yet, so the model hardly changes; but the limits may break.
     """
+    is_changed = np.zeros(problem.rank, bool)
     for k, _, _, mode, mixture in going:
+        if is_changed[k] or is_changed[mixture > 0].any():  # its mixture no longer holds
+            continue
+        is_changed[k] = is_changed[mixture > 0] = True
         mixing = np.eye(problem.rank, dtype=problem.data.dtype)
         mixing[k] = mixture
         blocks = [*blocks[:mode], apply(np.matmul, blocks[mode], mixing), *blocks[mode + 1 :]]

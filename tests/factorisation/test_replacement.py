@@ -10,6 +10,8 @@ from examples.benchmarks import made_up
 from skggbpl import SparseNCP
 from skggbpl._estimators.parameters import check_parameters
 from skggbpl._factorisation.steps import replacement, revival
+from skggbpl._factorisation.steps.schedule import Schedule
+from skggbpl._solver.iteration import State
 from tests.helpers import compose
 
 
@@ -43,3 +45,14 @@ def test_like_components_in_noise_are_not_replaced_again_and_again():
     with mock.patch.object(revival, "_grown", wraps=revival._grown) as grown:
         model.fit(X)
     assert not grown.called
+
+
+def test_an_exchange_that_a_failed_revival_forced_does_not_end_the_exchanges():
+    def states():
+        for objective, restarted in [(100.0, False), (100.0, True)]:
+            schedule.exchanged = True
+            yield State([], objective, restarted)
+
+    schedule = Schedule(1e-4)
+    list(schedule.following(states()))
+    assert schedule.exchange_is_due

@@ -25,8 +25,9 @@ class Schedule:
         for count, state in enumerate(states, 1):
             gain, self.objective = self.objective - state.objective, state.objective
             small = self._tol * state.objective
-            if self.exchanged:
-                last_exchange, self.exchange_is_due, self.exchanged = gain, False, False
+            # A revival forces an exchange, which says nothing if both were undone.
+            if self.exchanged and (self.exchange_is_due or not state.restarted):
+                last_exchange, self.exchange_is_due = gain, False
             elif not self.exchange_is_due and not self._exchanges_once:
                 self.exchange_is_due = last_exchange > max(
                     _EXCHANGE_COST * gain, _LEAST_GAIN * small
@@ -36,5 +37,5 @@ class Schedule:
             has_paid = self.found_waste and not state.restarted
             is_stalled = gain <= small and (has_paid or not was_slow)
             self.revival_is_due = (count + 1).bit_count() == 1 or is_stalled
-            was_slow = gain <= small
+            was_slow, self.exchanged = gain <= small, False
             yield state

@@ -165,9 +165,9 @@ def test_selection_across_shards_is_exact_and_small(limit, levels, scope, monkey
     [{"sparsity": None}, {"sparsity": (0.99, None)}, {"sparsity": 0.5, "sparsity_scope": "item"}],
 )
 def test_an_iteration_reads_a_matrix_once_and_an_exchange_once_more(params, monkeypatch):
-    def exchange(self, rows, factor, budget):
-        exchanges.append(budget.domain.shape[0] == len(X))
-        return call(self, rows, factor, budget)
+    def exchange(self, rows, factor):
+        exchanges.append(self._limit.domain.shape[0] == len(X))
+        return call(self, rows, factor)
 
     call, exchanges = Exchange.__call__, []
     monkeypatch.setattr(Exchange, "__call__", exchange)

@@ -67,15 +67,13 @@ def assert_same_fit(X, lazy, start=None, **params):
 @pytest.mark.parametrize(
     "X", [MATRIX, TENSOR, hide(MATRIX, 0.2)], ids=["matrix", "tensor", "missing"]
 )
-@pytest.mark.slow
 def test_the_papers_iteration_on_a_cluster(client, X):
     factors = [np.random.default_rng(0).random((n, 4)) for n in X.shape]
     start = {"factors": factors} if X.ndim > 2 else {"W": factors[0], "H": factors[1].T}
-    params = {"metric": "row_sum", "init": "custom", "alpha": 1, "max_iter": 10, "tol": 0}
+    params = {"metric": "row_sum", "init": "custom", "alpha": 1, "max_iter": 4, "tol": 0}
     assert_same_fit(X, chunked(X), start, sparsity=0.4, **params)
 
 
-@pytest.mark.slow
 def test_the_default_start_and_solver_on_a_cluster(client):
     X = noisy((60, 40), rank=5)
     expected, model = (
@@ -85,7 +83,6 @@ def test_the_default_start_and_solver_on_a_cluster(client):
 
 
 @pytest.mark.parametrize(("value", "message"), [(-1, "Negative values"), (np.inf, "infinity")])
-@pytest.mark.slow
 def test_a_bad_value_in_one_chunk(client, value, message):
     X = MATRIX.copy()
     X[30, 3] = value

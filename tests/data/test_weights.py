@@ -64,6 +64,7 @@ def test_zeros_are_missing_cells_whatever_those_hold(X, beta, store):
 
 @losses
 @pytest.mark.parametrize("store", [np.asarray, sparse.csr_array])
+@pytest.mark.slow
 def test_a_sample_or_feature_of_weight_zero_is_left_out(beta, store):
     X, model = (
         counts((40, 24), rank=3),
@@ -164,6 +165,7 @@ def test_a_shared_budget_goes_to_the_heavy_samples(beta):
 @losses
 @kinds
 @pytest.mark.parametrize("form", ["sparse", "float32", "dask", "dask weights", "flat"])
+@pytest.mark.slow
 def test_the_form_of_x_does_not_matter(beta, kind, form):
     X = counts((31, 6, 5))
     weights, params = weights_for(X, kind, zeros=0.1), {"beta_loss": beta, "max_iter": 4}

@@ -1,6 +1,7 @@
 """What holds for any shape, type, scope, budget and mask."""
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -16,7 +17,7 @@ from tests.helpers import (
     ignore_fit_warnings,
 )
 
-pytestmark = ignore_fit_warnings
+pytestmark = [ignore_fit_warnings, pytest.mark.slow]
 
 
 @st.composite

@@ -54,6 +54,7 @@ def test_check_estimator_under_other_options(estimator, check):
         "check_global_set_output_transform_polars",
     ],
 )
+@pytest.mark.slow
 def test_checks_that_check_estimator_leaves_out(estimator, check):
     getattr(estimator_checks, check)(estimator.__name__, estimator(max_iter=20))
 

@@ -21,6 +21,7 @@ def varied():
 
 
 @pytest.mark.parametrize("form", ["dense", "sparse", "float32", "dask", "missing", "weights", "kl"])
+@pytest.mark.slow
 def test_anchors_are_nearer_the_truth(form):
     X, H = varied()
     forms = {

@@ -99,6 +99,7 @@ def test_the_objective_is_the_loss_plus_the_penalties(X, params, is_weighted):
 
 @pytest.mark.parametrize("form", ["dense", "sparse", "float32", "dask", "stream"])
 @pytest.mark.parametrize("beta", [1, 2])
+@pytest.mark.slow
 def test_learnt_components(form, beta):
     X, W, H = cohort(300)
     model = SparseNMF(5, sparsity=("bic", None), beta_loss=beta, random_state=0)

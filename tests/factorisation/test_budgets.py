@@ -152,6 +152,7 @@ def test_the_display_marks_the_choice():
 @ignore_fit_warnings
 @pytest.mark.parametrize(("loss", "alpha"), [(2, 30), (2, 150), (2, 400), (1, 10)])
 @pytest.mark.parametrize("shape", [(64,), (8, 8)])
+@pytest.mark.slow
 def test_the_allowance_holds_under_a_ridge(shape, loss, alpha):
     X = DIGITS.reshape(-1, *shape)
     model = estimator_for(X, 8, sparsity="auto", alpha=alpha, beta_loss=loss).fit(X)

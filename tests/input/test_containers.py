@@ -90,6 +90,7 @@ def assert_same_result(container, clean):
 @pytest.mark.parametrize("hidden", [0, 0.1])
 @pytest.mark.parametrize("clean", [MATRIX, TENSOR], ids=["matrix", "tensor"])
 @pytest.mark.parametrize("name", ANY_ORDER)
+@pytest.mark.slow
 def test_containers_of_any_order(name, clean, hidden):
     clean = hide(clean, hidden)
     assert_same_result(ANY_ORDER[name](clean), clean)

@@ -88,6 +88,7 @@ def test_budgets_hold_and_codes_are_those_of_transform(scope, steps):
         (SOME, {"weights": WEIGHTS**8, "alpha": 10, "max_iter": 2}),
     ],
 )
+@pytest.mark.slow
 def test_where_it_cannot_or_does_not_pay_the_other_start_runs(X, options, steps):
     model = fitted(X, **options)
     assert not steps.called

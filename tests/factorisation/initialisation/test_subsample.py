@@ -28,6 +28,8 @@ from tests.helpers import (
     planted,
 )
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def sizes(monkeypatch):

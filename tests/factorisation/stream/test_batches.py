@@ -42,6 +42,7 @@ def feed(model, X, size, store=np.asarray):
 @pytest.mark.parametrize(
     ("size", "store"), [(1, np.asarray), (7, sparse.coo_array), (100, np.float32)]
 )
+@pytest.mark.slow
 def test_a_stream_comes_close_to_a_fit(X, loss, size, store):
     model = feed(estimator_for(X, sparsity=None, **loss), np.concatenate([X, X]), size, store)
     whole = estimator_for(X, sparsity=None, **loss).fit(X)
@@ -203,6 +204,7 @@ def test_components_that_an_early_ridge_faded_come_back():
 
 @ignore_fit_warnings
 @pytest.mark.parametrize(("beta_loss", "alpha"), [(1, 50), (2, 200)])
+@pytest.mark.slow
 def test_a_strong_ridge_that_grows_with_the_stream_ends_near_a_fit(beta_loss, alpha):
     X = load_digits().images
     params = {"sparsity": None, "beta_loss": beta_loss, "alpha": alpha}

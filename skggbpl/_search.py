@@ -117,8 +117,8 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         ----------
         X : array-like or sparse array
             What the estimator takes, held in memory. Missing cells stay missing.
-        y : ignored
-            For scikit-learn's protocol.
+        y : array-like or None, default=None
+            For every ``fit`` of the estimator, which needs it if `target_weight` is above 0.
         **params
             For every ``fit`` of the estimator, such as H and ``fixed_components``. ``weights``
             count in the scores too.
@@ -129,7 +129,7 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         """
         refuse_foreign(self, params, TypeError)
         data = Input.of(X, params.get("weights"))
-        others = {name: value for name, value in params.items() if name != "weights"}
+        others = {name: value for name, value in params.items() if name != "weights"} | {"y": y}
         grid = list(ParameterGrid(self.param_grid))
         candidates = self._check(data.array, grid)
         seeds = check_random_state(self.random_state).randint(2**31, size=self.n_splits)
@@ -143,7 +143,7 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         if message := _if_the_budget_chose(candidates, best) or _if_at_the_edge(grid, best):
             warn(message, DegenerateFitWarning)
         if self.refit:
-            self.best_estimator_ = candidates[best].fit(X, **params)
+            self.best_estimator_ = candidates[best].fit(X, y, **params)
         else:
             self.__dict__.pop("best_estimator_", None)
         self.cv_results_, self.best_index_, self.best_params_ = (results, best, grid[best])
@@ -199,6 +199,7 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags, inner = super().__sklearn_tags__(), get_tags(self.estimator)
         tags.input_tags, tags.transformer_tags = (inner.input_tags, inner.transformer_tags)
+        tags.target_tags = inner.target_tags
         return tags
 
     def _best(self) -> SparseFactorisation:
@@ -284,7 +285,8 @@ def _evaluate(
         # A grid is meant to reach too far; the score says so.
         warnings.simplefilter("ignore", DegenerateFitWarning)
         seen = replace(X, array=without_cells(X.array, coords, shape[1:]))
-        codes = estimator.set_output(transform="default").fit_transform(seen, **params)
+        estimator.set_params(sparse_output=False).set_output(transform="default")
+        codes = estimator.fit_transform(seen, **params)
     seconds = time.perf_counter() - began
     factors = in_float64([codes, *estimator._features])
     truth = np.concatenate([cells.values for cells in hidden]).astype(float)

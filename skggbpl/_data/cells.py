@@ -65,6 +65,18 @@ class Cells:
         values, *indices = map(np.concatenate, arrays)
         return cls((len(counts) - 1, *parts[0].shape[1:]), np.cumsum(counts), indices, values)
 
+    def beside(self, matrix: "Cells") -> "Cells":
+        """These cells and a matrix's. Its columns extend the last mode, at a new index of others."""
+        ends, sizes = self._starts[1:].repeat(np.diff(matrix._starts)), self.shape[1:]
+        added = [*sizes[:-1], sizes[-1] + matrix._indices[0]]
+        indices = [np.insert(own, ends, new) for own, new in zip(self._indices, added, strict=True)]
+        values, weights = np.insert(self.values, ends, matrix.values), None
+        if self.weights is not None or matrix.weights is not None:
+            own, new = (cells.weighed(np.ones(cells.count)) for cells in (self, matrix))
+            weights = np.insert(own, ends, new)
+        shape = self.shape[0], *(size + 1 for size in sizes[:-1]), sizes[-1] + matrix.shape[1]
+        return Cells(shape, self._starts + matrix._starts, indices, values, weights)
+
     def holding(self, values: Array | None) -> "Cells":
         """The same cells with other values."""
         return Cells(self.shape, self._starts, self._indices, values, self.weights)

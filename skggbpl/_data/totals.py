@@ -5,6 +5,8 @@ import numpy as np
 from skggbpl._parallel.threads import in_batches
 from skggbpl._typing import Array
 
+_IF_SCALED = " If X is scaled, use MinMaxScaler(clip=True), which keeps new samples in range too."
+
 
 def checked_totals(
     values: Array, if_negative: str | None, weights: Array | None = None
@@ -20,7 +22,8 @@ def checked_totals(
                 "to leave that cell out."
             )
         if low < 0 and if_negative:
-            raise ValueError(f"Negative values in data: X holds {low:.3g}. {if_negative}")
+            hint = _IF_SCALED if -low < max(high, 1) else ""
+            raise ValueError(f"Negative values in data: X holds {low:.3g}. {if_negative}{hint}")
         wide = flat[s].astype(float, copy=False)
         squared_norm = np.vdot(wide, wide if weights is None else wide * weights[s])
         return float(squared_norm), int(np.count_nonzero(flat[s] != 0))

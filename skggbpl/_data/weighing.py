@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,7 @@ from skggbpl._data.incomplete import IncompleteData
 from skggbpl._data.local import (
     as_coo,
     as_dense,
+    check_indices,
     check_room_for_cells,
     float_type,
     is_sparse,
@@ -42,6 +43,23 @@ class Weighted:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.array.shape
+
+    def batches(self, size: int) -> Iterator["Weighted"]:
+        """Its samples, so many at a time."""
+        readers = [*map(_reader_of_rows, [self.array, *self.weights])]
+        for first in range(0, self.shape[0], size):
+            array, *weights = (read(slice(first, first + size)) for read in readers)
+            yield Weighted(array, weights, self.is_by_cell)
+
+
+def _reader_of_rows(array: Any) -> Callable[[slice], Any]:
+    if array.shape[0] == 1:  # it is broadcast
+        return lambda rows: array
+    if not is_sparse(array):
+        return array.__getitem__
+    check_indices(array)
+    flat = array if array.format == "csr" else as_coo(array).reshape(array.shape[0], -1).tocsr()
+    return lambda rows: flat[rows].reshape(-1, *array.shape[1:])
 
 
 def weighted_data(

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
+from scipy.sparse import csr_array
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import validate_data
 
@@ -20,7 +21,7 @@ from skggbpl._estimators.diagnosis import (
 )
 from skggbpl._estimators.formats import FORMAT_VERSION, migrated, packed, unpacked
 from skggbpl._estimators.model import FittedModel, shape_of, work_of
-from skggbpl._estimators.parameters import check_parameters, check_rank
+from skggbpl._estimators.parameters import check_parameters, check_rank, with_targets
 from skggbpl._factorisation.encoder import Encoding, encode
 from skggbpl._factorisation.fit import factorise
 from skggbpl._factorisation.model import Fit, Model
@@ -60,9 +61,10 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
         background: bool | str = "auto",
         solver: str = "iggbpl",
         metric: PerFactor[str | Metric] = "auto",
-        alpha: PerFactor[float] = 0.0,
+        alpha: PerFactor[float | str] = 0.0,
         shrink_to: str = "zero",
         anchored: bool = False,
+        target_weight: float = 0.0,
         init: str | None = "auto",
         n_init: int = 1,
         max_iter: int = 500,
@@ -71,6 +73,7 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
         gamma: float = 1.01,
         allow_negative: bool = False,
         missing_values: float = np.nan,
+        sparse_output: bool = False,
         warm_start: bool = False,
         random_state: int | np.random.RandomState | None = None,
         verbose: int = 0,
@@ -89,6 +92,7 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
         self.alpha = alpha
         self.shrink_to = shrink_to
         self.anchored = anchored
+        self.target_weight = target_weight
         self.init = init
         self.n_init = n_init
         self.max_iter = max_iter
@@ -97,6 +101,7 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
         self.gamma = gamma
         self.allow_negative = allow_negative
         self.missing_values = missing_values
+        self.sparse_output = sparse_output
         self.warm_start = warm_start
         self.random_state = random_state
         self.verbose = verbose
@@ -125,6 +130,7 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
         tags.input_tags.sparse = tags.input_tags.allow_nan = True
         is_squared = self.beta_loss in ("frobenius", 2)
         tags.input_tags.positive_only = not (self.allow_negative and is_squared)
+        tags.target_tags.required = bool(self.target_weight)
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
@@ -157,6 +163,7 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
             self._warn_of_stored_zeros(data)
             settings = check_parameters(self, shape, not data.is_lazy, implied, columns)
             settings = batches.for_first_batch(settings, data) if is_batch else settings
+            settings = with_targets(settings, y, shape[0], is_batch)
             rng, tasks = self._generator(), FitTasks(self, data.array if X is data else X, y)
             deadline = Deadline(clock, self.t_max or math.inf)
 
@@ -179,7 +186,9 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
                         warn_if_unconverged(self.stop_reason_, self.max_iter, self.tol)
                         warn_if_degenerate(fit, settings, given is not None)
         is_encoded = not data.is_lazy and (fit.spikes is None or not fit.spikes.size)
-        return fit.model.factors[0] if is_encoded else self._encode(data, fit.model.features)
+        if not is_encoded:
+            return self._encode(data, fit.model.features)
+        return csr_array(fit.model.factors[0]) if self.sparse_output else fit.model.factors[0]
 
     def _partial_fit(
         self, X: Any, y: object, weights: Any, start: list[Part] | None, *fixed: Any
@@ -197,6 +206,7 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
             wanted = check_fixed(given, *fixed, rank=rank)
             batches.warn_if_ignored(wanted, batches.held_fixed(features, summary))
         settings = batches.for_later_batch(self, data.array.shape[0], features, encoding, summary)
+        settings = with_targets(settings, y, data.array.shape[0], is_batch=True)
         with team(work_of(data.array.shape, settings.rank)), self._all_or_nothing():
             fitted = self._fitted(features, learns=True)
             if self._pearson_sums is not None:
@@ -216,7 +226,7 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
                 self.__dict__.update(batches.attributes(self, problem, learnt))
             if self.robust:
                 self.outliers_ = tuple(hidden)
-            warn_if_stream_is_degenerate(learnt, stream, problem)
+            warn_if_stream_is_degenerate(learnt, stream, problem, settings)
 
     def _keep(self, fit: Fit, settings: Settings) -> None:
         self.__dict__.update(self._attributes(fit.model), _spike_bar=fit.spike_bar)
@@ -287,6 +297,7 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
             **self._factor_attributes(codes if isinstance(codes, np.ndarray) else None, features),
             "n_components_": len(model.shares),
             "max_nonzeros_": model.max_nonzeros,
+            "alpha_": model.alphas,
             "background_": bool(model.encoding["background"]),
             **_dispersion(model.pearson_sums, model.encoding, features),
             "component_shares_": model.shares,

@@ -83,7 +83,7 @@ def for_later_batch(
     encoding: Encoding,
     summary: Summary | None,
 ) -> Settings:
-    """The settings for as many samples as the fit saw, with the budgets that "auto" chose."""
+    """The settings for as many samples as the fit saw, with what "auto" chose in it."""
     n_samples, fixed = summary["n_samples"] if summary else n_batch, held_fixed(features, summary)
     shape, rank = (n_samples, *map(len, features)), features[0].shape[1]
     settings = check_parameters(estimator, shape, True, rank, fixed, bool(encoding["background"]))
@@ -110,7 +110,7 @@ def for_later_batch(
             limits[mode] = budget.with_count(count)
         if isinstance(free := limits[mode], Schwarz):
             limits[mode] = free.at(_fitted_penalties(estimator, mode))
-    return replace(settings, limits=limits, auto_modes=[])
+    return replace(settings.with_ridges(estimator.alpha_), limits=limits, auto_modes=[])
 
 
 def _fitted_penalties(estimator: Any, mode: int) -> Array:
@@ -136,6 +136,7 @@ def attributes(estimator: Any, problem: CPProblem, learnt: Learnt) -> dict[str, 
     counts += [c.reported(c.domain.block(f)) for c, f in zip(rest, learnt.features, strict=True)]
     return {
         "max_nonzeros_": tuple(counts),
+        "alpha_": tuple(problem.alphas),
         "component_shares_": learnt.shares,
         "reconstruction_err_": math.sqrt(2 * learnt.loss),
         "relative_error_": problem.relative_error(learnt.loss),

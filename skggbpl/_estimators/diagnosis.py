@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from skggbpl._checks import warn
+from skggbpl._data.algebra import ENOUGH_CELLS, without
 from skggbpl._data.base import Data, LocalData
 from skggbpl._data.nonzeros import count_all
+from skggbpl._factorisation import ridge
 from skggbpl._factorisation.encoder import free_codes
 from skggbpl._factorisation.losses.base import Loss
 from skggbpl._factorisation.losses.cellwise import Cellwise
@@ -54,7 +56,9 @@ def warn_if_degenerate(fit: Fit, settings: Settings, is_given: bool) -> None:
         warn(head + loosen + rest, DegenerateFitWarning)
 
 
-def warn_if_stream_is_degenerate(learnt: Learnt, before: Stream, problem: CPProblem) -> None:
+def warn_if_stream_is_degenerate(
+    learnt: Learnt, before: Stream, problem: CPProblem, settings: Settings
+) -> None:
     """Warn once there are enough samples to tell, and again whenever their number doubles."""
     rank, n_samples, n_before = len(learnt.shares), learnt.stream["n_samples"], before["n_samples"]
     is_telling = n_before >= _ENOUGH * rank and n_samples - n_before >= _ENOUGH
@@ -71,7 +75,7 @@ def warn_if_stream_is_degenerate(learnt: Learnt, before: Stream, problem: CPProb
     if n_samples < _ENOUGH * rank or n_samples.bit_length() == n_before.bit_length():
         return
     findings = []
-    if empty := np.count_nonzero((learnt.shares == 0) & problem.learnt):
+    if empty := _count_empty(learnt.shares, problem, settings):
         findings.append(f"{empty} of {rank} components are empty")
     if learnt.stream["uncoded"] > _MANY:
         findings.append(
@@ -106,10 +110,10 @@ class _Diagnosis:
         elif self._is_empty and not self._has_cutoffs:
             yield f"The model is empty: its {rank} components explain nothing of X. {self._gaps()}"
         else:
-            # Components that the user fixed may well go unused.
-            if empty := np.count_nonzero((model.shares == 0) & ~self._fixed):
+            if empty := _count_empty(model.shares, self.fit.problem, self.settings):
                 yield f"{empty} of {rank} components are empty. {self._empties()}"
             yield from self._uncoded_samples()
+            yield from self._lost_features()
             yield from self._lost_activations()
             yield from self._uncovered_counts()
             yield from self._wild_fills()
@@ -213,8 +217,8 @@ class _Diagnosis:
 
     def _settings_to_change(self) -> list[str]:
         settings, remedies = self.settings, ["raise t_max"] * self._is_out_of_time
-        if any(settings.alphas):
-            remedies.append("lower alpha")
+        if largest := max(self.fit.model.alphas):
+            remedies.append("lower alpha" + f" from {largest:.2g}" * bool(settings.auto_ridges))
         is_usual_start = self.is_given or settings.init == "auto"
         if not (is_usual_start and isinstance(settings.solver, CoordinateSolver)):
             remedies.append("leave init, metric and solver at their defaults")
@@ -244,6 +248,21 @@ class _Diagnosis:
         by_column = self._has_cutoffs and self.fit.problem.limits[0].is_by_component
         remedies = self._settings_to_change() + [self.loosen] * (by_column or self._binds(1))
         return f"To cover them, {'; or '.join([*remedies, 'raise n_components'])}."
+
+    def _lost_features(self) -> Iterator[str]:
+        """A budget passes over rare features, as it should; but also over those on a small scale."""
+        for mode, factor in enumerate(self.fit.model.features, 1):
+            is_lost = ~factor.any(axis=1)
+            if not (is_lost.any() and self._binds(mode)):
+                continue
+            counts, size = total(_sampled_nonzeros, self.data.shards, mode, self.data.n_stored)
+            if len(lost := np.flatnonzero(is_lost & (counts > (1 - _MANY) * size))):
+                yield (
+                    f"The budget leaves {len(lost)} of {len(factor)} features out of every "
+                    f"component, though nearly every sample has them; the first is index {lost[0]} "
+                    f"of axis {mode}. If their scale is small, scale them, as MaxAbsScaler does; or "
+                    f"{self.loosen}."
+                )
 
     def _lost_activations(self) -> Iterator[str]:
         """With known components, nobody means the default budget to decide which are present."""
@@ -286,12 +305,9 @@ class _Diagnosis:
         observed, filled = np.max(peaks, axis=0)
         if filled > _WILD * observed > 0:
             # The curvature of a row, were all components alike, times half the relative error.
-            data, ones = self.data, [self.data.ones(m) for m in range(len(self.data.shape))]
-            level = data.weighted_gram(ones).item() / math.prod(data.shape)  # of the modes' weights
-            size = data.squared_norm / (level * data.mean_weight) / self.fit.problem.rank
-            curvature = level * self.loss.weight * size ** (1 - 1 / len(data.shape))
-            alpha = max(model.relative_error, 0.01) / 2 * curvature
-            alpha = max(alpha, 3 * max(self.settings.alphas))
+            size = self.data.squared_norm / ridge.mean_weight(self.data) / self.fit.problem.rank
+            alpha = max(model.relative_error, 0.01) / 2 * ridge.curvature_at(self.loss, size**0.5)
+            alpha = max(alpha, 3 * max(model.alphas))
             yield (
                 f"Missing cells are filled with values up to {filled:.3g}, though the largest "
                 f"observed is {observed:.3g}: too few cells hold the factors in place. Add a "
@@ -315,6 +331,19 @@ class _Diagnosis:
             f"{'One cell of X dominates' if count == 1 else 'A few cells of X dominate'} the fit; "
             f"the worst holds {found.values[worst]:.3g}, at {place}. {remedy}"
         )
+
+
+def _count_empty(shares: Array, problem: CPProblem, settings: Settings) -> int:
+    """Fixed components may well go unused, and the ridge of "auto" is meant to drop spare ones."""
+    return 0 if settings.auto_ridges else np.count_nonzero((shares == 0) & problem.learnt)
+
+
+def _sampled_nonzeros(data: LocalData, mode: int, n_stored: int) -> Array:
+    """For each index of the mode, its nonzeros in some samples; and its cells in those."""
+    is_kept = np.arange(data.shape[0]) % (1 + n_stored // ENOUGH_CELLS) == 0
+    counts = data.excerpt(is_kept).listed.counts(mode)
+    size = is_kept.sum() * math.prod(without(data.shape, mode)[1:])
+    return np.array([counts, np.full(len(counts), size)])
 
 
 def _count_uncoded(codes: Array, sums: Array | float, first: int) -> int:

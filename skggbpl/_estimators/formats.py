@@ -87,6 +87,13 @@ def _from_10(state: State) -> None:
     state["_encoding"] = state["_encoding"] | {"tie_ridge": 0.0}
 
 
+def _from_11(state: State) -> None:
+    """Only the samples' ridge was kept. The parameter has the others', unless it was changed."""
+    n_modes = len(state["factors_"]) if "factors_" in state else 2
+    alphas = np.resize(np.asarray(state["alpha"], float), n_modes)
+    state["alpha_"] = state["_encoding"]["alpha"], *alphas[1:].tolist()
+
+
 # Each takes a fitted model's state to the next format.
 _MIGRATIONS: list[Callable[[State], None]] = [
     _from_1,
@@ -99,6 +106,7 @@ _MIGRATIONS: list[Callable[[State], None]] = [
     _from_8,
     _from_9,
     _from_10,
+    _from_11,
 ]
 
 FORMAT_VERSION = len(_MIGRATIONS) + 1

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
+from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skggbpl._checks import check_number, check_option, warn
+from skggbpl._checks import check_flag, check_number, check_option, warn
 from skggbpl._data.algebra import column_sums
 from skggbpl._data.base import in_float64
 from skggbpl._data.local import float_type, is_dask, is_sparse
@@ -40,6 +42,7 @@ class FittedModel(
 ):
     allow_negative: bool
     missing_values: float
+    sparse_output: bool
     n_features_in_: int
     n_components_: int
     components_: Array
@@ -75,11 +78,12 @@ class FittedModel(
 
         Returns
         -------
-        array of shape (n_samples, n_components)
-            Nonnegative codes; lazy for a Dask array. A budget that the samples share
-            is met exactly by the training data. New data like it comes near it on average,
-            or above it where the training samples were few.
+        ndarray or csr_array of shape (n_samples, n_components)
+            Nonnegative codes; sparse if `sparse_output`, and lazy for a Dask array. A budget that
+            the samples share is met exactly by the training data. New data like it comes near it
+            on average, or above it where the training samples were few.
         """
+        self._check_output()
         return self._encode(*self._samples_and_features(X, weights))
 
     @naming_counterparts
@@ -109,7 +113,7 @@ class FittedModel(
 
         Parameters
         ----------
-        X : array-like or Dask array of shape (n_samples, n_components)
+        X : array-like, sparse array or Dask array of shape (n_samples, n_components)
             Codes, as `transform` returns them; or one code, as a vector.
 
         Returns
@@ -130,7 +134,7 @@ class FittedModel(
 
         Parameters
         ----------
-        X : array-like or Dask array of shape (n_samples, n_components)
+        X : array-like, sparse array or Dask array of shape (n_samples, n_components)
             Codes, as `transform` returns them. A Dask array is computed.
         indices : tuple of array-like of int
             The cells, as one array for each mode, samples first; ``numpy.nonzero`` and a
@@ -265,11 +269,24 @@ class FittedModel(
             )
 
     def _encode(self, X: Input, features: list[Array]) -> Any:
-        return self._by_sample(self._fitted(features, learns=False).encode, X)
+        fitted = self._fitted(features, learns=False)
+        if self.sparse_output:
+            return self._by_sample(fitted.sparse_encoder(), X, csr_array)
+        return self._by_sample(fitted.encode, X)
 
-    def _by_sample(self, function: Callable[[Weighted], Array], X: Input) -> Any:
+    def _check_output(self) -> None:
+        check_flag("sparse_output", self.sparse_output)
+        own = getattr(self, "_sklearn_output_config", {})  # what `set_output` was told
+        kind = own.get("transform", get_config()["transform_output"])
+        if self.sparse_output and kind != "default":
+            raise ValueError(
+                f"{kind.capitalize()} output does not support sparse data. Set "
+                "sparse_output=False, or call set_output(transform='default')."
+            )
+
+    def _by_sample(self, function: Callable[[Weighted], Any], X: Input, kind: Any = np.array) -> Any:
         if X.is_lazy:  # Dask's threads are at work already
-            return map_samples(function, X.values, (self.n_components_,), X.dtype)
+            return map_samples(function, X.values, (self.n_components_,), X.dtype, kind)
         with team(work_of(X.array.shape, self.n_components_)):
             return function(X.values)
 

@@ -76,9 +76,10 @@ class SparseNCP(SparseFactorisation):
         background: bool | str = "auto",
         solver: str = "iggbpl",
         metric: PerFactor[str | Metric] = "auto",
-        alpha: PerFactor[float] = 0.0,
+        alpha: PerFactor[float | str] = 0.0,
         shrink_to: str = "zero",
         anchored: bool = False,
+        target_weight: float = 0.0,
         init: str | None = "auto",
         n_init: int = 1,
         max_iter: int = 500,
@@ -87,6 +88,7 @@ class SparseNCP(SparseFactorisation):
         gamma: float = 1.01,
         allow_negative: bool = False,
         missing_values: float = np.nan,
+        sparse_output: bool = False,
         warm_start: bool = False,
         random_state: int | np.random.RandomState | None = None,
         verbose: int = 0,
@@ -107,6 +109,7 @@ class SparseNCP(SparseFactorisation):
             alpha=alpha,
             shrink_to=shrink_to,
             anchored=anchored,
+            target_weight=target_weight,
             init=init,
             n_init=n_init,
             max_iter=max_iter,
@@ -115,6 +118,7 @@ class SparseNCP(SparseFactorisation):
             gamma=gamma,
             allow_negative=allow_negative,
             missing_values=missing_values,
+            sparse_output=sparse_output,
             warm_start=warm_start,
             random_state=random_state,
             verbose=verbose,
@@ -172,6 +176,7 @@ class SparseNCP(SparseFactorisation):
         weights: Any = None,
     ) -> Any:
         """Call `fit` with these arguments, and return what `transform` would."""
+        self._check_output()
         return self._fit(X, y, weights, _start(factors), fixed_components, fixed_modes)
 
     @naming_counterparts

@@ -99,6 +99,7 @@ class SparseNMF(SparseFactorisation):
         weights: Any = None,
     ) -> Any:
         """Call `fit` with these arguments, and return what `transform` would."""
+        self._check_output()
         return self._fit(X, y, weights, _start(W, H), fixed_components)
 
     @naming_counterparts

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skggbpl._checks import check_flag, check_number, check_option, one_each
+from skggbpl._checks import check_flag, check_number, check_option, one_each, warn
 from skggbpl._factorisation.constraints.counts import SCOPES, Count, FactorCount
 from skggbpl._factorisation.constraints.domain import Domain, Fixed
 from skggbpl._factorisation.constraints.limit import Limit
@@ -19,6 +19,7 @@ from skggbpl._factorisation.reader import Reader
 from skggbpl._factorisation.settings import Settings
 from skggbpl._factorisation.steps.coordinate import CoordinateSolver
 from skggbpl._factorisation.steps.linearised import DIAGONALS, LinearisedSolver
+from skggbpl._input.targets import as_targets
 from skggbpl._kernels.families import NAMED, Family, family_of
 from skggbpl._parallel import machine
 from skggbpl._solver.driver import SOLVERS, check_stopping
@@ -59,8 +60,10 @@ def check_parameters(
     check_flag("warm_start", estimator.warm_start)
     if not isinstance(estimator.verbose, bool):
         check_number("verbose", estimator.verbose, at_least=0, integer=True)
-    for alpha in per_factor("alpha"):
-        check_number("alpha", alpha, at_least=0)
+    check_flag("sparse_output", estimator.sparse_output)
+    alphas = [0 if _is(alpha, "auto") else alpha for alpha in per_factor("alpha")]
+    for alpha in alphas:
+        check_number("alpha", alpha, at_least=0, hint=" Or 'auto'.")
     _check_memory(rank, sum(shape if in_memory else shape[1:]))
 
     zeros = zeros_are_missing(estimator.missing_values)
@@ -85,7 +88,10 @@ def check_parameters(
         reader=Reader(family, shape[1:], bool(estimator.allow_negative), zeros),
         dispersion=estimator.dispersion if isinstance(estimator.dispersion, str) else None,
         limits=limits,
-        alphas=[float(alpha) for alpha in per_factor("alpha")],
+        alphas=[*map(float, alphas)],
+        auto_ridges=[m for m, alpha in enumerate(per_factor("alpha")) if _is(alpha, "auto")],
+        target_weight=_target_weight(estimator.target_weight, family, in_memory),
+        targets=None,
         solver=solver,
         init=init,
         n_init=estimator.n_init,
@@ -189,6 +195,33 @@ def _shrinks_to_mean(shrink_to: Any, family: Family) -> bool:
             "shrink_to='mean' needs beta_loss='frobenius'. Set that, or shrink_to='zero'."
         )
     return bool(shrink_to == "mean")
+
+
+def _target_weight(weight: Any, family: Family, in_memory: bool) -> float:
+    check_number("target_weight", weight, at_least=0)
+    if weight and not (family.is_quadratic or family.zero_slope):
+        raise ValueError(
+            "target_weight needs beta_loss='frobenius', or 'kullback-leibler' with a dispersion of "
+            "0 or 'per-feature'. Set one of those, or target_weight=0."
+        )
+    if weight and not (family.is_quadratic or in_memory):
+        raise ValueError(
+            "Under Kullback-Leibler, target_weight needs X in memory. Pass X.compute(), or its "
+            "chunks to partial_fit; or set target_weight=0."
+        )
+    return float(weight)
+
+
+def with_targets(settings: Settings, y: Any, n_samples: int, is_batch: bool) -> Settings:
+    """A stream goes on past a batch whose labels say nothing."""
+    if not settings.target_weight:
+        return settings
+    if not (targets := as_targets(y, n_samples)):
+        fault = "y has only one class or value, or none, so it cannot shape the components."
+        if not is_batch:
+            raise ValueError(f"{fault} Give samples with different labels, or set target_weight=0.")
+        warn(f"In this batch, {fault} Shuffle the samples, or use larger batches.", UserWarning)
+    return replace(settings, targets=targets)
 
 
 def _is_anchored(anchored: Any, shape: tuple[int, ...]) -> bool:

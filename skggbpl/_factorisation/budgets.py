@@ -29,6 +29,8 @@ from skggbpl._typing import Array, Factor, Factors
 _PENALTY_STEP, _BISECTIONS = 3.0, 3
 # A budget is given up when this many more pairs of iterations like its last would not do.
 _HORIZON = 4
+# Where signal and noise are equal, budgets may give up this many times `sparsity_tol` of the signal.
+_OF_SIGNAL = 0.1
 
 
 class Path(NamedTuple):
@@ -62,7 +64,7 @@ def with_budgets(
     starts = filter(None, [start.blocks, start.rival])
     fits = [_Point.at(problem, descend(problem, each, until, rng).state.blocks) for each in starts]
     best, until = min(fit.error for fit in fits), replace(until, deadline=deadline)
-    allowed = (1 + settings.sparsity_tol) * max(best, math.sqrt(EXACT))
+    allowed = _allowed_error(best, settings.sparsity_tol)
     # At this penalty, even dropping every entry would use only about the allowance.
     count = sum(total(count_all, fits[0].blocks[m]) for m in auto_modes) or 1
     penalty = max(allowed**2 - best**2, 1e-12) * problem.loss.null_value / count
@@ -105,6 +107,17 @@ def with_budgets(
     chosen = np.arange(len(errors)) == len(accepted) - 1
     tried = {"density": densities, "relative_error": errors, "chosen": chosen}
     return Start(good.problem, [*good.blocks]), Path(tried, allowed)
+
+
+def _allowed_error(free: float, tol: float) -> float:
+    """In noisy data, `tol` of the error could be all that the model explains.
+
+    So only a share of that may go, which falls with the ratio of signal to noise.
+    """
+    noise = max(free**2, EXACT)
+    signal = max(1 - noise, 0)
+    share = _OF_SIGNAL * tol * signal / noise
+    return min((1 + tol) * math.sqrt(noise), math.sqrt(noise + share * signal))
 
 
 def within_allowance(problem: CPProblem, last: State, states: States, allowed: float) -> States:

@@ -127,10 +127,11 @@ def in_order(encoding: Encoding, order: Array) -> Encoding:
     }
 
 
-def reordered(factor: Array, order: Array) -> Array:
+def reordered(factor: Array, order: Array, out: Array | None = None) -> Array:
+    """The factor with its columns in this order. `out` may be the factor."""
     if (order[1:] > order[:-1]).all():
         return factor
-    out = np.empty((len(factor), len(order)), factor.dtype)
+    out = np.empty_like(factor, order="C") if out is None else out
     in_batches(lambda s: factor[s].take(order, 1, out[s], mode="clip"), len(out), out.size)
     return out
 

@@ -14,7 +14,7 @@ from typing import TypeAlias
 import numpy as np
 
 from skggbpl._data.weighing import Weighted
-from skggbpl._factorisation import bic
+from skggbpl._factorisation import bic, ridge
 from skggbpl._factorisation.anchors import anchored
 from skggbpl._factorisation.budgets import with_budgets, within_allowance
 from skggbpl._factorisation.descent import Start, descend_to_the_end
@@ -75,6 +75,8 @@ def _fit(
 ) -> Fit:
     begin_start()
     estimate = budget_path = None
+    if settings.auto_ridges:
+        settings = settings.with_ridges([ridge.from_spectrum(loss)] * len(settings.alphas))
     if settings.infers_rank:
         estimate = estimate_rank(
             settings.problem(loss), settings.limits_at, rng, deadline.halfway()

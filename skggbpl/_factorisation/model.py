@@ -25,6 +25,7 @@ class Model:
     encoding: encoder.Encoding
     penalties: Array  # a row a mode
     max_nonzeros: tuple[int, ...]
+    alphas: tuple[float, ...]
     loss: float
     relative_error: float
     objective: float
@@ -74,6 +75,7 @@ def encoded(
         encoding=encoder.in_order(encoding, order),
         penalties=np.array([limit.penalties[order] for limit in problem.limits]),
         max_nonzeros=tuple(c.reported(b) for c, b in zip(problem.limits, blocks, strict=True)),
+        alphas=tuple(problem.alphas),
         loss=value,
         relative_error=problem.relative_error(value),
         objective=value + problem.regularisation(blocks),

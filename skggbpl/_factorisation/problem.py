@@ -1,4 +1,4 @@
-"""J = loss(X, [[A_1 .. A_N]]) + sum of alpha_n |A_n|^2 / 2 + any L0 terms, within the limits."""
+"""J = loss(X, [[A_1 .. A_N]]) + the ridge + any L0 terms + any term for y, within the limits."""
 
 import math
 from collections.abc import Sequence
@@ -10,9 +10,10 @@ from skggbpl._data.algebra import column_sums
 from skggbpl._data.nonzeros import count_all
 from skggbpl._factorisation.constraints.domain import Domain
 from skggbpl._factorisation.constraints.limit import Limit
-from skggbpl._factorisation.losses.base import Loss, RowProblems
+from skggbpl._factorisation.losses.base import Loss, RowProblems, Rows
 from skggbpl._factorisation.losses.frobenius import Frobenius
 from skggbpl._factorisation.losses.quadratic import QuadraticRows
+from skggbpl._factorisation.supervision import Supervision
 from skggbpl._parallel.shards import local, total
 from skggbpl._solver.iteration import State
 from skggbpl._solver.proximal import Linearisation
@@ -32,6 +33,7 @@ class CPProblem:
     limits: Sequence[Limit]
     alphas: Sequence[float]
     shrinks_to_mean: bool = False  # the ridge is then on each row less the mean row
+    supervision: Supervision | None = None
     _whole: dict[int, tuple[Factor, Factor]] = field(default_factory=dict, init=False)
     _largest_term: float = field(default=0.0, init=False)
 
@@ -112,7 +114,8 @@ class CPProblem:
     def regularisation(self, blocks: Factors) -> float:
         """All of the objective but the loss."""
         l0_terms = (limit.l0_term(block) for limit, block in zip(self.limits, blocks, strict=True))
-        return self.ridge(self.factors(blocks)) + sum(l0_terms)
+        y_term = self.supervision.value(blocks[0]) if self.supervision else 0.0
+        return self.ridge(self.factors(blocks)) + sum(l0_terms) + y_term
 
     def objective(self, blocks: Factors) -> float:
         factors = self.factors(blocks)
@@ -161,8 +164,7 @@ class FactorBlock:
 
     def rows(self) -> RowProblems:
         """The rows' problems. Where these only majorise J, they touch it at the current block."""
-        rows, pull = self._problem.loss.rows(*self._at(self.current)), self._pull(self.current)
-        return rows if pull is None else rows.pulled(pull)
+        return self._regularised(self._problem.loss.rows(*self._at(self.current)), self.current)
 
     def read_ahead(self, new: Factor) -> None:
         """Prepare the next block's step, if this one ends at `new`."""
@@ -173,12 +175,15 @@ class FactorBlock:
     def quadratic(self, point: Factor) -> QuadraticRows:
         """A majoriser with one Hessian for all rows, as the paper's and the public metrics need."""
         assert isinstance(self._problem.loss, Frobenius)
-        rows, pull = self._problem.loss.majoriser(*self._at(point)), self._pull(point)
-        return rows if pull is None else rows.pulled(pull)
+        return self._regularised(self._problem.loss.majoriser(*self._at(point)), point)
 
-    def _pull(self, point: Factor) -> Array | None:
-        centre = self._problem.centre(point, self.index)
-        return None if centre is None else self._problem.alphas[self.index] * centre
+    def _regularised(self, rows: Rows, point: Factor) -> Rows:
+        problem, mode = self._problem, self.index
+        if (centre := problem.centre(point, mode)) is not None:
+            rows = rows.pulled(problem.alphas[mode] * centre)
+        if problem.supervision and mode == 0:
+            rows = problem.supervision.added_to(rows, point)
+        return rows
 
     def _at(self, point: Factor) -> tuple[Factors, int, float, Domain]:
         mode, domain = self.index, self.limit.domain

@@ -1,6 +1,6 @@
 """What a fit is asked to do."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from skggbpl._factorisation.constraints.counts import Count
@@ -10,6 +10,7 @@ from skggbpl._factorisation.descent import Solver
 from skggbpl._factorisation.losses.base import Loss
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.reader import Reader
+from skggbpl._factorisation.supervision import Supervision, Targets
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,9 @@ class Settings:
     dispersion: str | None  # how it is estimated, if it is
     limits: list[Limit]
     alphas: list[float]
+    auto_ridges: list[int]  # the modes whose ridge is on "auto", and is 0 until that is known
+    target_weight: float
+    targets: Targets | None
     solver: Solver
     init: str
     n_init: int
@@ -41,7 +45,13 @@ class Settings:
         return replace(self, limits=limits, auto_modes=auto_modes)
 
     def problem(self, loss: Loss) -> CPProblem:
-        return CPProblem(loss, self.limits, self.alphas, self.shrinks_to_mean)
+        supervision = self.targets and Supervision.of(loss, self.targets, self.target_weight)
+        return CPProblem(loss, self.limits, self.alphas, self.shrinks_to_mean, supervision)
+
+    def with_ridges(self, found: Sequence[float]) -> "Settings":
+        """The modes on "auto" take theirs from `found`."""
+        alphas = [found[m] if m in self.auto_ridges else own for m, own in enumerate(self.alphas)]
+        return replace(self, alphas=alphas)
 
     @property
     def rank(self) -> int:

@@ -94,15 +94,19 @@ def _is_numeric(frame: Any, position: int, dtype: Any) -> bool:
 
 
 def map_samples(
-    function: Callable[[Weighted], Any], X: Weighted, shape: tuple[int, ...], dtype: np.dtype
+    function: Callable[[Weighted], Any],
+    X: Weighted,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    kind: Callable[[Array], Any] = np.array,
 ) -> Any:
-    """Apply a function that turns each sample into an array of `shape`; lazily on Dask."""
+    """Apply a function that turns each sample into that `kind` of array; lazily on Dask."""
     if not is_dask(array := X.array):
         return function(X)
     from skggbpl._data.chunked import map_weighted
 
     def of_chunk(chunk: Weighted) -> Any:
-        return function(chunk) if chunk.shape[0] else np.empty((0, *shape), dtype)
+        return function(chunk) if chunk.shape[0] else kind(np.empty((0, *shape), dtype))
 
     return map_weighted(
         of_chunk,
@@ -110,5 +114,5 @@ def map_samples(
         drop_axis=range(1 + len(shape), array.ndim) or None,
         new_axis=range(array.ndim, 1 + len(shape)) or None,
         chunks=(array.chunks[0], *shape),
-        meta=np.empty((0,) * (1 + len(shape)), dtype),
+        meta=kind(np.empty((0,) * (1 + len(shape)), dtype)),
     )

@@ -31,9 +31,12 @@ def of(problem: CPProblem, rng: np.random.Generator) -> CPProblem | None:
         return None
     # One from each stretch of X, so that a kind whose samples lie together gets its share.
     bounds = np.arange(size + 1) * data.shape[0] // size
-    loss = loss_on(data.subsample(rng.integers(bounds[:-1], bounds[1:])), problem.loss.family)
+    rows = rng.integers(bounds[:-1], bounds[1:])
+    loss = loss_on(data.subsample(rows), problem.loss.family)
     alphas = [alpha, *(each * size / data.shape[0] for each in alphas)]
-    return replace(problem, loss=loss, limits=[budget.for_rows(size), *limits], alphas=alphas)
+    supervision = problem.supervision and problem.supervision.of_subsample(loss, rows)
+    limits = [budget.for_rows(size), *limits]
+    return replace(problem, loss=loss, limits=limits, alphas=alphas, supervision=supervision)
 
 
 def guess_from(fit: Start) -> Guess | None:

@@ -1,7 +1,7 @@
 """All that steps, starts and the encoder may ask of a loss."""
 
 from collections.abc import Sequence
-from typing import Protocol, Self
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -41,6 +41,9 @@ class RowProblems(Protocol):
     def pulled(self, pull: Array) -> Self:
         """The rows' problems, each less its product with `pull`. For the squared loss alone."""
 
+    def plus(self, target: Factor, hessian: Array) -> Self:
+        """Those with a further quadratic, under each row's weight. For the squared loss alone."""
+
     def value(self, point: Factor) -> float:
         """The loss: in float64 throughout, or else from the products that are at hand."""
 
@@ -72,6 +75,9 @@ class RowProblems(Protocol):
 
     def appraise(self, start: Factor, options: Appraisal) -> Factor:
         """The saliency of each entry, and of the new ones that `options` let in."""
+
+
+Rows = TypeVar("Rows", bound=RowProblems)
 
 
 class Loss(Protocol):

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -25,6 +25,20 @@ from skggbpl._typing import Array, Factor, Factors
 _SWEEPS = 2
 
 
+class Appended(NamedTuple):
+    """A matrix that shares the samples' factor with X."""
+
+    cells: Cells  # those of X, `beside` its own
+    factor: Array  # for its columns
+    sums: Factor  # of that factor, over each sample's observed cells
+
+    def extending(self, features: Factors) -> list[Array]:
+        """The factors for `cells`."""
+        *middle, last = map(local, features)
+        ones = np.ones_like(self.factor[:1])
+        return [*(np.vstack([factor, ones]) for factor in middle), np.vstack([last, self.factor])]
+
+
 @dataclass
 class NewtonRows:
     loss: Loss
@@ -34,6 +48,7 @@ class NewtonRows:
     alpha: float
     background: int
     fixed: Fixed | None = None
+    appended: Appended | None = None
 
     @functools.cached_property
     def target(self) -> Factor:
@@ -47,6 +62,7 @@ class NewtonRows:
     @functools.cached_property
     def _sums(self) -> Factor:
         sums = self.loss.data.observed_sums(self.others, self.mode)
+        sums = local(sums) + local(self.appended.sums) if self.appended else sums
         return np.where(self.fixed.columns, np.inf, local(sums)) if self.fixed else sums
 
     @property
@@ -56,6 +72,9 @@ class NewtonRows:
 
     def pulled(self, pull: Array) -> Self:
         raise NotImplementedError("The parameters' check refuses shrink_to under this loss.")
+
+    def plus(self, target: Factor, hessian: Array) -> Self:
+        raise NotImplementedError
 
     def value(self, point: Factor) -> float:
         return float(total(np.sum, self._each_row(rows.values, point, dtype=self._quickest)))
@@ -126,7 +145,10 @@ class NewtonRows:
             return out if results[0] is None else np.array(results)
 
         fixed = self.fixed.values.astype(float) if self.fixed else np.empty((0, 0))
-        return self.loss.data.map_rows(run, self.others, self.mode, start, self._sums, fixed, *more)
+        by_row: list[Any] = [start, self._sums, fixed, *more]
+        if self.appended:
+            return run(self.appended.cells, self.appended.extending(self.others), 0, *by_row)
+        return self.loss.data.map_rows(run, self.others, self.mode, *by_row)
 
 
 def least_model(dtype: Any) -> float:

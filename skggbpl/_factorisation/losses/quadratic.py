@@ -45,6 +45,10 @@ class QuadraticRows:
     def pulled(self, pull: Factor) -> Self:
         return replace(self, target=apply(lambda t, p: t + p.astype(t.dtype), self.target, pull))
 
+    def plus(self, target: Factor, hessian: Array) -> Self:
+        own = (functools.partial(_raised, hessian, self.own[0]), *self.own[1:]) if self.own else ()
+        return replace(self.pulled(target), hessian=self.hessian + hessian, own=own)
+
     def value(self, point: Factor) -> float:
         gram = self.gram(point) if self.gram else total(algebra.gram, point)
         return float(np.vdot(gram, self.hessian)) / 2 - total(algebra.inner, point, self.target)
@@ -144,6 +148,10 @@ def _opened(start: Array, background: int) -> Array:
 
 def at_once(hessians: Array) -> Batches:
     yield slice(None), hessians
+
+
+def _raised(hessian: Array, hessians: Callable[..., Batches], *source: Any) -> Batches:
+    return ((rows, own + hessian) for rows, own in hessians(*source))
 
 
 def _each_row(

@@ -50,6 +50,9 @@ class _WeightedRows:
         own = apply(lambda weights, pull: pull * inverse(weights), self.weights, pull)
         return replace(self, rows=self.rows.pulled(own))
 
+    def plus(self, target: Factor, hessian: Array) -> Self:
+        return replace(self, rows=self.rows.plus(target, hessian))
+
     def value(self, point: Factor) -> float:
         return self._scaled_rows.value(self._scaled(point))
 

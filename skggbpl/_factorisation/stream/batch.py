@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from skggbpl._factorisation.constraints.penalties import ROUNDING
+from skggbpl._factorisation.descent import ROUNDS
 from skggbpl._factorisation.encoder import Encoding, encode
 from skggbpl._factorisation.problem import CPProblem
+from skggbpl._factorisation.steps.coordinate import CoordinateSolver
 from skggbpl._factorisation.steps.replacement import planted, random_columns
 from skggbpl._factorisation.stream.features import learner_for
 from skggbpl._factorisation.stream.novelty import with_newcomer
@@ -82,10 +84,10 @@ def learn(
         pasts = [learner.recall(overall, features, index) for index in range(len(features))]
         codes = local(encode(loss, features, encoding))
     error = problem.relative_error(value) ** 2
-    features, new_pasts = learner.learn(codes, features, pasts, weights)
-    for _ in range(int(_MORE_PASSES * weights.share)):
-        codes = local(encode(loss, features, encoding))
-        features, new_pasts = learner.learn(codes, features, pasts, weights)
+    for is_repeat in range(1 + int(_MORE_PASSES * weights.share)):
+        codes = local(encode(loss, features, encoding)) if is_repeat else codes
+        guided = _guided(problem, codes, features) if problem.supervision else codes
+        features, new_pasts = learner.learn(guided, features, pasts, weights)
     if (centre := encoding["centre"]) is not None:
         encoding = {**encoding, "centre": centre + weights.share * (codes.mean(axis=0) - centre)}
 
@@ -105,6 +107,14 @@ def learn(
     shares[_faded(shares)] = 0
     objective = value + problem.regularisation(problem.blocks([codes, *features]))
     return Learnt(features, encoding, stream, shares / (shares.sum() or 1), value, objective, error)
+
+
+def _guided(problem: CPProblem, codes: Array, features: list[Array]) -> Array:
+    """The codes of X alone, moved so that they predict the batch's y too."""
+    limit, others = problem.limits[0].for_rows(len(codes)), problem.blocks([codes, *features])[1:]
+    for _ in range(ROUNDS):
+        codes = local(CoordinateSolver().move(problem.rows([codes, *others], 0), codes, limit))
+    return codes
 
 
 def _faded(shares: Array) -> Array:

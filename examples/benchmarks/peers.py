@@ -22,6 +22,7 @@ from . import common, datasets, rivals
 from .annealed import annealed, high_rank
 from .batches import batches
 from .budgets import auto, basin, binding, budget_speed, passed
+from .classifiers import classifiers, kinds_of_labels, sparse_codes
 from .common import iteration_seconds, ours, timed
 from .compiled import compiled
 from .counts import counts, counts_scaling, topics
@@ -249,6 +250,9 @@ def missing(bench):
 
 TABLES = (
     fields,
+    classifiers,
+    kinds_of_labels,
+    sparse_codes,
     high_rank,
     annealed,
     budget_speed,

@@ -42,6 +42,18 @@ SOURCES = {
         _SCIKIT_FEATURE,
         "e257ec36002e48688ed7f3b9fda13f479f2fd98864fa0672d1353eda1912b189",
     ),
+    "PCMAC.mat": (
+        _SCIKIT_FEATURE,
+        "9999dfccf97ab88f87127dd3457da436acb75cda9f0af4750e7cae5fe1a31b25",
+    ),
+    "TOX-171.mat": (
+        _SCIKIT_FEATURE,
+        "f52f57e61775b7830c84750456d7fadfd220d1cc8eed26419c3390eb9216cc84",
+    ),
+    "warpAR10P.mat": (
+        _SCIKIT_FEATURE,
+        "92b5f7e72b5715ada8f2df16e6d8e5effd8e0034a53a656ed9ef76e3f727d413",
+    ),
     "lp_ship12l.mat": (
         "https://sparse.tamu.edu/mat/LPnetlib/",
         "ee976cf9b0236c068b9c239c00d7c598d54f70f37386d6ae648211fc11e56fb7",

@@ -91,6 +91,16 @@ def as_errors(*values):
     return [f"error {value:.4f}" for value in values]
 
 
+def with_header(*names):
+    """For a table that has other columns than the usual ones."""
+
+    def decorate(table):
+        table.header = names
+        return table
+
+    return decorate
+
+
 def main(command, tables, description):
     tables, parser = {table.__name__: table for table in tables}, common.parser(description)
     parser.add_argument("--data", type=Path, default=Path("benchmark-data"))
@@ -107,4 +117,5 @@ def main(command, tables, description):
         except FileNotFoundError as error:
             print(f"Skipped {name}: {error}\n")
         else:
-            common.write_table(options.out / f"{name}.csv", common.HEADER, rows)
+            header = getattr(tables[name], "header", common.HEADER)
+            common.write_table(options.out / f"{name}.csv", header, rows)

@@ -66,9 +66,9 @@ class Cells:
         return cls((len(counts) - 1, *parts[0].shape[1:]), np.cumsum(counts), indices, values)
 
     def beside(self, matrix: "Cells") -> "Cells":
-        """These cells and a matrix's. Its columns extend the last mode, at a new index of others."""
+        """With a matrix's cells. Its columns extend the last mode, at a new index of others."""
         ends, sizes = self._starts[1:].repeat(np.diff(matrix._starts)), self.shape[1:]
-        added = [*sizes[:-1], sizes[-1] + matrix._indices[0]]
+        added: list[Any] = [*sizes[:-1], sizes[-1] + matrix._indices[0]]
         indices = [np.insert(own, ends, new) for own, new in zip(self._indices, added, strict=True)]
         values, weights = np.insert(self.values, ends, matrix.values), None
         if self.weights is not None or matrix.weights is not None:

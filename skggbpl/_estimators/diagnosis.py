@@ -250,18 +250,18 @@ class _Diagnosis:
         return f"To cover them, {'; or '.join([*remedies, 'raise n_components'])}."
 
     def _lost_features(self) -> Iterator[str]:
-        """A budget passes over rare features, as it should; but also over those on a small scale."""
+        """A budget rightly passes over rare features; but also over those on a small scale."""
         for mode, factor in enumerate(self.fit.model.features, 1):
             is_lost = ~factor.any(axis=1)
             if not (is_lost.any() and self._binds(mode)):
                 continue
-            counts, size = total(_sampled_nonzeros, self.data.shards, mode, self.data.n_stored)
+            counts, size = total(_sampled_positives, self.data.shards, mode, self.data.n_stored)
             if len(lost := np.flatnonzero(is_lost & (counts > (1 - _MANY) * size))):
                 yield (
                     f"The budget leaves {len(lost)} of {len(factor)} features out of every "
                     f"component, though nearly every sample has them; the first is index {lost[0]} "
-                    f"of axis {mode}. If their scale is small, scale them, as MaxAbsScaler does; or "
-                    f"{self.loosen}."
+                    f"of axis {mode}. If their scale is small, scale them, as MaxAbsScaler does; "
+                    f"or {self.loosen}."
                 )
 
     def _lost_activations(self) -> Iterator[str]:
@@ -335,13 +335,14 @@ class _Diagnosis:
 
 def _count_empty(shares: Array, problem: CPProblem, settings: Settings) -> int:
     """Fixed components may well go unused, and the ridge of "auto" is meant to drop spare ones."""
-    return 0 if settings.auto_ridges else np.count_nonzero((shares == 0) & problem.learnt)
+    return 0 if settings.auto_ridges else int(np.sum((shares == 0) & problem.learnt))
 
 
-def _sampled_nonzeros(data: LocalData, mode: int, n_stored: int) -> Array:
-    """For each index of the mode, its nonzeros in some samples; and its cells in those."""
+def _sampled_positives(data: LocalData, mode: int, n_stored: int) -> Array:
+    """For each index of the mode, its positive cells in some samples; and all its cells there."""
     is_kept = np.arange(data.shape[0]) % (1 + n_stored // ENOUGH_CELLS) == 0
-    counts = data.excerpt(is_kept).listed.counts(mode)
+    cells = data.excerpt(is_kept).listed
+    counts = cells.only(cells.values > 0).counts(mode)
     size = is_kept.sum() * math.prod(without(data.shape, mode)[1:])
     return np.array([counts, np.full(len(counts), size)])
 

@@ -23,7 +23,8 @@ _PARAMETERS = """\
         each sample, feature or index of the mode (3 topics a document).
     sparsity_tol : float, default=0.05
         How far above the error of a fit without them the budgets on "auto" may take the
-        error, as a fraction of it. A relative error below 0.001 counts as 0.001.
+        error, as a fraction of it. A relative error below 0.001 counts as 0.001. On noisy data,
+        such as text, they use less of this, so as to keep nearly all that the model explains.
     beta_loss : {"frobenius", "kullback-leibler", "itakura-saito"} or float, default="frobenius"
         The beta-divergence, as in scikit-learn, where the names mean 2, 1 and 0: half the squared
         error; the loss for counts; and that for power spectra. All but the first need the metric
@@ -46,15 +47,21 @@ _PARAMETERS = """\
         The geometry of a step: "euclidean", "row_sum" (the paper's), "coordinate"
         (exact curvature, component by component), or an object such as
         :class:`DiagonalMetric`. "auto" is "euclidean" for PALM, else "coordinate".
-    alpha : float or a sequence of them, default=0.0
-        The ridge weight, not scaled by the size of X. At 0, the fit of ``c * X`` is
-        that of X, rescaled. A ridge on only some factors merely shifts scale to the others.
+    alpha : float, "auto" or a sequence of them, default=0.0
+        The ridge weight. A number is not scaled by the size of X. "auto" follows from the spectrum
+        of X, and suits codes for a classifier at a high rank; it empties the components that are
+        not needed. At 0 or "auto", the fit of ``c * X`` is that of X, rescaled. A ridge on only
+        some factors merely shifts scale to the others.
     shrink_to : {"zero", "mean"}, default="zero"
         What the ridge pulls each row of a factor towards. "mean", the factor's mean row, suits
         ratings: a user with few of them is then taken to be like the others. Frobenius only.
     anchored : bool, default=False
         After the fit, make each component the mean of its nearly pure samples. For matrices, such
         as hyperspectral images, in which each component occurs on its own somewhere.
+    target_weight : float, default=0.0
+        Above 0, `fit` needs y, and the components also serve to predict it. It is the variance of
+        y, as that enters the loss, over the variance of X; try 0.3. Codes always come from X
+        alone. For the Frobenius and Kullback-Leibler losses.
     init : str or None, default="auto"
         The start. "auto" begins from the singular vectors of a matrix, or else at random. It
         reaches the budgets by degrees, and at a low rank also tries the purest samples. From
@@ -85,6 +92,9 @@ _PARAMETERS = """\
     missing_values : NaN or 0, default=NaN
         With 0, zeros are missing as well as NaN, a sparse array's implicit ones included.
         Use it for ratings, with a ridge `alpha`.
+    sparse_output : bool, default=False
+        Return the codes as a ``csr_array``, or on Dask in such chunks. `transform` then never
+        holds all the dense codes. It does not go with `set_output` to a table.
     warm_start : bool, default=False
         Start the next fit from the fitted components. Those that were fixed stay so, unless that
         fit is told which to fix.
@@ -116,6 +126,8 @@ _ATTRIBUTES = """\
     max_nonzeros_ : tuple of int
         The budgets in force, one a factor, each for its scope. A factor with no budget has
         the count of all entries in its scope, and one on "bic" the count that it used.
+    alpha_ : tuple of float
+        The ridge of each factor.
     prices_ : ndarray of shape (n_factors, n_components)
         Only after "bic". What a nonzero adds to the objective; 0 in the other factors.
     rank_path_ : dict of ndarray
@@ -135,7 +147,7 @@ _ATTRIBUTES = """\
         ``reconstruction_err_`` over that of a null model. Under the Frobenius loss that model is
         0, which gives the norm of X. Under the others it has the mean of X in every cell.
     objective_ : float
-        The loss, plus the ridge and the `prices_` of the nonzeros.
+        The loss, plus the ridge, the `prices_` of the nonzeros, and the term for y.
     n_samples_seen_ : int
         By the last `fit`, and by `partial_fit` since.
     n_iter_ : int

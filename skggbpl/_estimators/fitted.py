@@ -40,7 +40,7 @@ class Fitted:
             return local(encode(loss, self.features, self.encoding))
 
     def sparse_encoder(self) -> Callable[[Weighted], sparse.csr_array]:
-        """It uses the features up: they go into the row solvers' order, or each batch would copy them."""
+        """This overwrites `features` in the row solvers' order, or each batch would copy them."""
         positions, order = self.encoding["positions"], np.argsort(self.encoding["positions"])
         for factor in self.features:
             reordered(factor, order, out=factor)

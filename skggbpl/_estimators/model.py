@@ -284,7 +284,9 @@ class FittedModel(
                 "sparse_output=False, or call set_output(transform='default')."
             )
 
-    def _by_sample(self, function: Callable[[Weighted], Any], X: Input, kind: Any = np.array) -> Any:
+    def _by_sample(
+        self, function: Callable[[Weighted], Any], X: Input, kind: Any = np.array
+    ) -> Any:
         if X.is_lazy:  # Dask's threads are at work already
             return map_samples(function, X.values, (self.n_components_,), X.dtype, kind)
         with team(work_of(X.array.shape, self.n_components_)):

@@ -142,8 +142,9 @@ class SparseNCP(SparseFactorisation):
         ----------
         X : array-like, sparse array or Dask array of shape (n_samples, d2, ..., dN)
             Nonnegative data. NaN, or a mask, marks a missing cell.
-        y : ignored
-            For scikit-learn's protocol.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets), default=None
+            Classes, several labels a sample, or numbers. NaN or None marks a sample that has no
+            label. Ignored unless `target_weight` is above 0.
         factors : sequence of array-like or None, default=None
             The start: one factor a mode. If the first is None,
             X is encoded with the others; any other None is drawn at random.

@@ -65,8 +65,9 @@ class SparseNMF(SparseFactorisation):
         ----------
         X : array-like, sparse array or Dask array of shape (n_samples, n_features)
             Nonnegative data. NaN, or a mask, marks a missing cell.
-        y : ignored
-            For scikit-learn's protocol.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets), default=None
+            Classes, several labels a sample, or numbers. NaN or None marks a sample that has no
+            label. Ignored unless `target_weight` is above 0.
         W : array-like of shape (n_samples, n_components), default=None
             The start for W. If None, X is encoded with H.
         H : array-like of shape (n_components, n_features), default=None
@@ -116,7 +117,7 @@ class SparseNMF(SparseFactorisation):
         """Learn from one batch of samples, of any size.
 
         The first call is a short `fit`, and takes the same arguments. Later calls, and those
-        after a `fit`, read only X and `weights`; components that were fixed stay so. Recent
+        after a `fit`, read only X, y and `weights`; components that were fixed stay so. Recent
         samples weigh most, so shuffle them. Components keep their order.
 
         Returns

@@ -29,7 +29,7 @@ from skggbpl._typing import Array, Factor, Factors
 _PENALTY_STEP, _BISECTIONS = 3.0, 3
 # A budget is given up when this many more pairs of iterations like its last would not do.
 _HORIZON = 4
-# Where signal and noise are equal, budgets may give up this many times `sparsity_tol` of the signal.
+# Where signal and noise are equal, budgets may give up this times `sparsity_tol` of the signal.
 _OF_SIGNAL = 0.1
 
 

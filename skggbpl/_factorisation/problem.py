@@ -10,7 +10,7 @@ from skggbpl._data.algebra import column_sums
 from skggbpl._data.nonzeros import count_all
 from skggbpl._factorisation.constraints.domain import Domain
 from skggbpl._factorisation.constraints.limit import Limit
-from skggbpl._factorisation.losses.base import Loss, RowProblems, Rows
+from skggbpl._factorisation.losses.base import Loss, RowProblems
 from skggbpl._factorisation.losses.frobenius import Frobenius
 from skggbpl._factorisation.losses.quadratic import QuadraticRows
 from skggbpl._factorisation.supervision import Supervision
@@ -159,12 +159,15 @@ class FactorBlock:
         self._problem, self.index = problem, index
         self.limit, self.current = problem.limits[index], blocks[index]
         self.term = _Term(self.limit)
+        self._supervision = problem.supervision if index == 0 else None
         self.blocks = problem.factors(blocks)
         self.blocks[index] = self.current
 
     def rows(self) -> RowProblems:
         """The rows' problems. Where these only majorise J, they touch it at the current block."""
-        return self._regularised(self._problem.loss.rows(*self._at(self.current)), self.current)
+        rows, pull = self._problem.loss.rows(*self._at(self.current)), self._pull(self.current)
+        rows = rows if pull is None else rows.pulled(pull)
+        return self._supervision.added_to(rows, self.current) if self._supervision else rows
 
     def read_ahead(self, new: Factor) -> None:
         """Prepare the next block's step, if this one ends at `new`."""
@@ -175,15 +178,13 @@ class FactorBlock:
     def quadratic(self, point: Factor) -> QuadraticRows:
         """A majoriser with one Hessian for all rows, as the paper's and the public metrics need."""
         assert isinstance(self._problem.loss, Frobenius)
-        return self._regularised(self._problem.loss.majoriser(*self._at(point)), point)
+        rows, pull = self._problem.loss.majoriser(*self._at(point)), self._pull(point)
+        rows = rows if pull is None else rows.pulled(pull)
+        return self._supervision.added_to_majoriser(rows, point) if self._supervision else rows
 
-    def _regularised(self, rows: Rows, point: Factor) -> Rows:
-        problem, mode = self._problem, self.index
-        if (centre := problem.centre(point, mode)) is not None:
-            rows = rows.pulled(problem.alphas[mode] * centre)
-        if problem.supervision and mode == 0:
-            rows = problem.supervision.added_to(rows, point)
-        return rows
+    def _pull(self, point: Factor) -> Array | None:
+        centre = self._problem.centre(point, self.index)
+        return None if centre is None else self._problem.alphas[self.index] * centre
 
     def _at(self, point: Factor) -> tuple[Factors, int, float, Domain]:
         mode, domain = self.index, self.limit.domain

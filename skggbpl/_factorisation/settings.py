@@ -45,7 +45,8 @@ class Settings:
         return replace(self, limits=limits, auto_modes=auto_modes)
 
     def problem(self, loss: Loss) -> CPProblem:
-        supervision = self.targets and Supervision.of(loss, self.targets, self.target_weight)
+        weight, alpha = self.target_weight, self.alphas[-1]
+        supervision = self.targets and Supervision.of(loss, self.targets, weight, alpha)
         return CPProblem(loss, self.limits, self.alphas, self.shrinks_to_mean, supervision)
 
     def with_ridges(self, found: Sequence[float]) -> "Settings":

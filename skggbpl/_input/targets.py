@@ -18,7 +18,7 @@ _MOST_CLASSES = 50
 def as_targets(y: Any, n_samples: int) -> Targets | None:
     """None, if no two samples have different labels."""
     table = _as_table(y, n_samples)
-    is_labelled = ~_is_null(table).any(axis=1)
+    is_labelled = _is_null(table).sum(axis=1) == 0
     known = [_typed(column) for column in table[is_labelled].T]
     if not (known := [column for column in known if np.any(column != column[:1])]):
         return None
@@ -47,7 +47,7 @@ def _as_table(y: Any, n_samples: int) -> Array:
 def _is_null(table: Array) -> Array:
     if pandas := sys.modules.get("pandas"):  # whose own null is neither None nor NaN
         return pandas.isna(table)
-    return (table != table) | np.equal(table.astype(object), None)
+    return (table != table) | (table == np.array(None))
 
 
 def _typed(column: Array) -> Array:

@@ -7,7 +7,8 @@ import dask.array as da
 import numpy as np
 import pytest
 from scipy import sparse
-from sklearn.datasets import load_digits
+from sklearn.datasets import load_breast_cancer, load_digits
+from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler
 
 from skggbpl import DegenerateFitWarning, HeldOutSearch, SparseNCP, SparseNMF
 from tests.helpers import estimator_for, hide, noisy
@@ -68,6 +69,7 @@ def test_too_many_components():
     assert model.set_params(n_components=1).fit(X).relative_error_ < 1e-6
 
 
+@pytest.mark.filterwarnings("ignore:The budget leaves 21 of 24 features")
 @pytest.mark.parametrize("remedy", [{"max_nonzeros": None}, {"n_components": 2}])
 def test_a_budget_that_empties_components(remedy):
     model = SparseNMF(6, sparsity=None, max_nonzeros=(None, 3), random_state=2)
@@ -170,3 +172,34 @@ def test_spikes_that_t_max_left_in():
     X[7, 3] = 100 * X.max()
     advice(model, X, "t_max ended the search for spikes")
     assert model.set_params(t_max=None).fit(X).outliers_ == (7, 3)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.coo_array, lambda X: hide(X, 0.02)])
+def test_a_budget_that_leaves_out_features_which_all_samples_have(form):
+    X = load_breast_cancer().data
+    model = SparseNMF(8, max_iter=5000, random_state=0)
+    message = advice(model, form(X), "MaxAbsScaler does; or set sparsity=None")
+    lost = np.flatnonzero(~model.components_.any(axis=0))
+    assert f"leaves {len(lost)} of 30 features" in message
+    assert f"index {lost[0]} of axis 1" in message
+    assert model.fit(form(MaxAbsScaler().fit_transform(X))).components_.any(axis=0).all()
+    assert model.set_params(sparsity=None).fit(form(X)).components_.any(axis=0).all()
+
+
+def test_an_index_of_a_tensor_is_missed_likewise_but_a_rare_feature_is_not():
+    X = noisy((30, 9, 8)) + 0.1
+    X[:, :, 5] /= 1000
+    model = SparseNCP(4, sparsity=(None, None, 0.5), random_state=0)
+    advice(model, X, "index 5 of axis 2")
+    X[::2, :, 5] = 0
+    assert not model.fit(X).factors_[2][5].any()
+
+
+def test_new_samples_that_a_scaler_takes_below_zero():
+    known, new = np.split(load_breast_cancer().data, [100])
+    model = SparseNMF(3, sparsity=None, random_state=0).fit(MinMaxScaler().fit_transform(known))
+    with pytest.raises(ValueError, match=re.escape("MinMaxScaler(clip=True)")):
+        model.transform(MinMaxScaler().fit(known).transform(new))
+    assert model.transform(MinMaxScaler(clip=True).fit(known).transform(new)).any()
+    with pytest.raises(ValueError, match=r"holds -999.*baseline\.$"):
+        model.transform(np.where(np.eye(30), -999, 0.5))

@@ -2,6 +2,7 @@
 
 import inspect
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler
-from sklearn.utils import estimator_checks
+from sklearn.utils import estimator_checks, estimator_html_repr
 
 from skggbpl import SparseNCP, SparseNMF
 from tests.helpers import Recorder, estimator_for, ignore_fit_warnings, needs_callbacks
@@ -32,7 +33,13 @@ def test_check_estimator(estimator, check):
 
 @pytest.mark.slow
 @estimator_checks.parametrize_with_checks(
-    [SparseNMF(sparsity="auto", solver="ggbpl"), SparseNMF(beta_loss=1), SparseNCP(solver="palm")]
+    [
+        SparseNMF(sparsity="auto", solver="ggbpl"),
+        SparseNMF(beta_loss=1),
+        SparseNCP(solver="palm"),
+        SparseNMF(target_weight=0.3, sparse_output=True),
+        SparseNCP(target_weight=0.3, alpha="auto"),
+    ]
 )
 def test_check_estimator_under_other_options(estimator, check):
     check(estimator)
@@ -78,6 +85,12 @@ def test_clone_and_pickle_give_the_same_codes(X):
     assert_array_equal(clone(model).fit_transform(X), codes)
     assert_array_equal(pickle.loads(pickle.dumps(model)).transform(X), model.transform(X))
     assert not np.array_equal(estimator_for(X, random_state=1).fit_transform(X), codes)
+
+
+def test_the_diagram_does_not_link_to_scikit_learns_manual(X):
+    model = estimator_for(X)
+    for each in (clone(model), model.fit(X)):
+        assert not re.search('href="[^"]*scikit-learn.org', estimator_html_repr(each))
 
 
 @needs_callbacks

@@ -3,6 +3,7 @@
 import io
 import pickle
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -25,7 +26,9 @@ def test_stored_models_give_their_stored_output(version):
         assert inner.top_features()
         assert all(hasattr(model, name) for name in record["names"] if name[0] != "_")
         seen = getattr(inner, "n_samples_seen_", len(record["X"]))
-        assert inner.partial_fit(record["X"]).n_samples_seen_ == seen + len(record["X"])
+        assert inner.alpha == "auto" or set(inner.alpha_) == {inner.alpha}
+        y = np.arange(len(record["X"])) % 2
+        assert inner.partial_fit(record["X"], y).n_samples_seen_ == seen + len(record["X"])
 
 
 def test_a_new_model_holds_only_arrays_plain_values_and_public_types(X):

@@ -156,4 +156,17 @@ def test_the_display_marks_the_choice():
 def test_the_allowance_holds_under_a_ridge(shape, loss, alpha):
     X = DIGITS.reshape(-1, *shape)
     model = estimator_for(X, 8, sparsity="auto", alpha=alpha, beta_loss=loss).fit(X)
-    assert 1.01 < model.relative_error_ / model.sparsity_path_["relative_error"][0] < 1.051
+    free = model.sparsity_path_["relative_error"][0]
+    allowed = min(1.05 * free, np.sqrt(free**2 + 0.005 * (1 - free**2) ** 2 / free**2))
+    assert 0.2 < (model.relative_error_ - free) / (allowed - free) < 1.02
+
+
+@pytest.mark.parametrize("tol", [0.05, 0.5])
+def test_on_noisy_data_it_keeps_nearly_all_that_the_model_explains(tol):
+    rng = np.random.default_rng(0)
+    topics = rng.dirichlet(np.full(300, 0.3), 5)
+    X = sparse.csr_array(rng.random((400, 300)) < 20 * rng.dirichlet(np.ones(5), 400) @ topics)
+    free = SparseNMF(5, sparsity=None, random_state=0).fit(X)
+    auto = SparseNMF(5, sparsity="auto", sparsity_tol=tol, random_state=0).fit(X)
+    assert auto.score(X) > (1 - tol / 10) * free.score(X)
+    assert np.count_nonzero(auto.components_) < 0.9 * np.count_nonzero(free.components_)

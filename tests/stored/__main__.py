@@ -1,6 +1,8 @@
 import pickle
 from pathlib import Path
 
+import numpy as np
+
 from skggbpl import DiagonalMetric, HeldOutSearch
 from skggbpl._estimators.formats import FORMAT_VERSION
 
@@ -24,6 +26,7 @@ cases = [
     (estimator_for(matrix, "infer", sparsity="bic"), matrix),
     (estimator_for(tensor, alpha=0.5, shrink_to="mean"), tensor),
     (estimator_for(matrix, 15), matrix),
+    (estimator_for(tensor, alpha="auto", target_weight=0.3), tensor),
     (HeldOutSearch(estimator_for(matrix), {"n_components": [2, 3]}, random_state=0), matrix),
 ]
 # It is stored packed, and was started from a subsample, so that its encoder takes shortcuts.
@@ -34,7 +37,7 @@ streamed = [estimator_for(matrix, beta_loss=loss, missing_values=0) for loss in 
 cases += [(model, matrix * (matrix > 1)) for model in streamed]
 records = []
 for model, X in cases:
-    model.fit(X)
+    model.fit(X, np.arange(len(X)) % 2)
     X = X[:20]
     codes = (model.partial_fit(X) if model in streamed else model).transform(X)
     records.append(

@@ -31,7 +31,7 @@ _LEAST_ITERATIONS, _COMPONENTS_EACH = 27, 16
 # The first and last rho, for rows of one nonzero. A longer row can make up for more of what it
 # loses, so they fall with the cube root of its length.
 _RHOS = 0.4, 1.6
-# If a step on the free fit gains k times this share of the objective, solving takes k iterations.
+# If a step on the free fit gains k times this share of the loss, solving takes k iterations.
 _GAIN_EACH = 1 / 800
 # In one of those, a nonzero costs as much as this many multiply-adds a component.
 _NONZERO_COST = 10
@@ -52,8 +52,8 @@ def pays(problem: CPProblem, blocks: Factors, closing_length: int) -> bool:
         return False
     rows = problem.rows(blocks, 0)
     stepped = rows.descend(blocks[0], 1.0, keep_zeros=False, exactly=False)
-    objective = max(problem.objective(blocks), problem.resolution) or 1
-    gain = (rows.value(blocks[0]) - rows.value(stepped)) / objective
+    loss = max(problem.loss.value(blocks), problem.resolution) or 1
+    gain = (rows.value(blocks[0]) - rows.value(stepped)) / loss
     # Closing in leaves the solver about as many iterations as it took itself.
     spared = 2 * closing_length + gain / _GAIN_EACH
     rooms = [limit.room for limit in problem.limits]

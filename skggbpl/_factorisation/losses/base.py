@@ -1,7 +1,7 @@
 """All that steps, starts and the encoder may ask of a loss."""
 
 from collections.abc import Sequence
-from typing import Protocol, Self, TypeVar
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -42,7 +42,7 @@ class RowProblems(Protocol):
         """The rows' problems, each less its product with `pull`. For the squared loss alone."""
 
     def plus(self, target: Factor, hessian: Array) -> Self:
-        """Those with a further quadratic, under each row's weight. For the squared loss alone."""
+        """The same, each with a further quadratic under its own weight. For the squared loss."""
 
     def value(self, point: Factor) -> float:
         """The loss: in float64 throughout, or else from the products that are at hand."""
@@ -75,9 +75,6 @@ class RowProblems(Protocol):
 
     def appraise(self, start: Factor, options: Appraisal) -> Factor:
         """The saliency of each entry, and of the new ones that `options` let in."""
-
-
-Rows = TypeVar("Rows", bound=RowProblems)
 
 
 class Loss(Protocol):

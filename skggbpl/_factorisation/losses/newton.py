@@ -74,7 +74,7 @@ class NewtonRows:
         raise NotImplementedError("The parameters' check refuses shrink_to under this loss.")
 
     def plus(self, target: Factor, hessian: Array) -> Self:
-        raise NotImplementedError
+        raise NotImplementedError("Under this loss, a further term is `appended` as cells.")
 
     def value(self, point: Factor) -> float:
         return float(total(np.sum, self._each_row(rows.values, point, dtype=self._quickest)))

@@ -28,7 +28,7 @@ def balance(problem: CPProblem, blocks: Factors, uneven: float = _UNEVEN) -> Fac
     With no ridge they are made equally long, if one is over `uneven` times another.
     """
     ridged = any(problem.alphas)
-    has_least = all(problem.alphas) and not problem.shrinks_to_mean
+    has_least = all(problem.alphas) and not (problem.shrinks_to_mean or problem.supervision)
     if any(domain.fixed for domain in problem.domains) or (ridged and not has_least):
         return blocks  # there is no least, or it cannot be reached
     sizes = column_norms(problem, blocks)

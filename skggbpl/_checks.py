@@ -70,8 +70,8 @@ def one_each(name: str, value: Any, count: int, unit: str) -> list[Any]:
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """Warn from the nearest line outside this package and scikit-learn's wrappers."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith(("skggbpl.", "sklearn.")):
+    """Warn from the user's line: the nearest outside this package, Pipelines and searches."""
+    frame, level, between = inspect.currentframe(), 1, ("skggbpl.", "sklearn.", "joblib.")
+    while frame and frame.f_globals.get("__name__", "").startswith(between):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -25,7 +25,7 @@ from skggbpl._parallel.shards import gather, total
 from skggbpl._progress import report
 from skggbpl._typing import Array, Factor
 
-# The share of samples with an all-zero code that is worth a warning, whatever the cause.
+# The share of empty components, or of samples with an all-zero code, that is worth a warning.
 _MANY = 0.1
 # A fill above this many times the largest observed value is not believable.
 _WILD = 2.0
@@ -334,8 +334,9 @@ class _Diagnosis:
 
 
 def _count_empty(shares: Array, problem: CPProblem, settings: Settings) -> int:
-    """Fixed components may well go unused, and the ridge of "auto" is meant to drop spare ones."""
-    return 0 if settings.auto_ridges else int(np.sum((shares == 0) & problem.learnt))
+    """If they are many. Fixed ones may well go unused, and alpha="auto" is meant to drop some."""
+    count = int(np.sum((shares == 0) & problem.learnt))
+    return count if count > _MANY * problem.learnt.sum() and not settings.auto_ridges else 0
 
 
 def _sampled_positives(data: LocalData, mode: int, n_stored: int) -> Array:

@@ -8,6 +8,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 from sklearn.datasets import load_breast_cancer, load_digits
+from sklearn.model_selection import GridSearchCV
+from sklearn.neighbors import KNeighborsClassifier
+from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler
 
 from skggbpl import DegenerateFitWarning, HeldOutSearch, SparseNCP, SparseNMF
@@ -193,6 +196,21 @@ def test_an_index_of_a_tensor_is_missed_likewise_but_a_rare_feature_is_not():
     advice(model, X, "index 5 of axis 2")
     X[::2, :, 5] = 0
     assert not model.fit(X).factors_[2][5].any()
+
+
+def test_a_few_empty_components_among_many_are_no_fault():
+    X = np.diag(np.r_[np.arange(20.0, 39), 0, 0, 0])
+    model = SparseNMF(20, sparsity=None, max_nonzeros=(None, 19), random_state=0).fit(X)
+    assert np.count_nonzero(model.component_shares_) == 19
+    advice(model.set_params(n_components=22), X, "3 of 22 components are empty")
+
+
+def test_a_grid_warns_only_of_its_poor_fits_and_from_the_users_line():
+    pipeline = make_pipeline(SparseNMF(20, random_state=0), KNeighborsClassifier())
+    search = GridSearchCV(pipeline, {"sparsenmf__sparsity": [0.05, 0.3, 0.5]}, cv=2)
+    with pytest.warns(DegenerateFitWarning) as caught:
+        search.fit(DIGITS, load_digits().target[:400])
+    assert [warning.filename for warning in caught] == [__file__] * 2
 
 
 def test_new_samples_that_a_scaler_takes_below_zero():

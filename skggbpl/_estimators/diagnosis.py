@@ -98,7 +98,7 @@ class _Diagnosis:
 
     def findings(self) -> Iterator[str]:
         """Each says what is wrong, and what mends it."""
-        model, rank = self.fit.model, self.fit.problem.rank
+        rank = self.fit.problem.rank
         if self._is_centred:
             yield (
                 "The values of X add up to about 0, as those of centred data do. Nonnegative "
@@ -110,8 +110,7 @@ class _Diagnosis:
         elif self._is_empty and not self._has_cutoffs:
             yield f"The model is empty: its {rank} components explain nothing of X. {self._gaps()}"
         else:
-            if empty := _count_empty(model.shares, self.fit.problem, self.settings):
-                yield f"{empty} of {rank} components are empty. {self._empties()}"
+            yield from self._empty_components()
             yield from self._uncoded_samples()
             yield from self._lost_features()
             yield from self._lost_activations()
@@ -206,14 +205,18 @@ class _Diagnosis:
             f"own budget with sparsity_scope='item' for the first factor; or {self.loosen}."
         )
 
-    def _empties(self) -> str:
-        remedies = [self.loosen] * (
-            self._has_cutoffs or self._binds(0)
-        ) + self._settings_to_change()
-        problem = self.fit.problem
-        if not remedies or (problem.is_overcomplete and self.fit.model.loss < problem.floor):
-            return "X does not need this many: lower n_components."
-        return f"To fill them, {'; or '.join(remedies)}. Or lower n_components."
+    def _empty_components(self) -> Iterator[str]:
+        model, problem = self.fit.model, self.fit.problem
+        if not (empty := _count_empty(model.shares, problem, self.settings)):
+            return
+        fault = f"{empty} of {problem.rank} components are empty."
+        remedies = [self.loosen] if self._has_cutoffs or self._binds(0) else []
+        remedies += self._settings_to_change()
+        if not remedies or (problem.is_overcomplete and model.loss < problem.floor):
+            yield f"{fault} X does not need this many: lower n_components."
+        # A budget may well spend the nonzeros of a few components on the others.
+        elif remedies != [self.loosen] or empty > _MANY * problem.rank:
+            yield f"{fault} To fill them, {'; or '.join(remedies)}. Or lower n_components."
 
     def _settings_to_change(self) -> list[str]:
         settings, remedies = self.settings, ["raise t_max"] * self._is_out_of_time
@@ -334,9 +337,8 @@ class _Diagnosis:
 
 
 def _count_empty(shares: Array, problem: CPProblem, settings: Settings) -> int:
-    """If they are many. Fixed ones may well go unused, and alpha="auto" is meant to drop some."""
-    count = int(np.sum((shares == 0) & problem.learnt))
-    return count if count > _MANY * problem.learnt.sum() and not settings.auto_ridges else 0
+    """Fixed components may well go unused, and the ridge of "auto" is meant to drop spare ones."""
+    return 0 if settings.auto_ridges else int(np.sum((shares == 0) & problem.learnt))
 
 
 def _sampled_positives(data: LocalData, mode: int, n_stored: int) -> Array:

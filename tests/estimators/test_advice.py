@@ -198,7 +198,7 @@ def test_an_index_of_a_tensor_is_missed_likewise_but_a_rare_feature_is_not():
     assert not model.fit(X).factors_[2][5].any()
 
 
-def test_a_few_empty_components_among_many_are_no_fault():
+def test_a_few_components_that_a_budget_empties_are_no_fault():
     X = np.diag(np.r_[np.arange(20.0, 39), 0, 0, 0])
     model = SparseNMF(20, sparsity=None, max_nonzeros=(None, 19), random_state=0).fit(X)
     assert np.count_nonzero(model.component_shares_) == 19

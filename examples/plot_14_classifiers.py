@@ -3,7 +3,7 @@ Let the labels shape the features
 =================================
 
 With ``target_weight`` above 0, the components also serve to predict y. That matters most when they
-are few. Codes still come from X alone, so cross-validation stays honest.
+are few. Keep the estimator inside the Pipeline, so that it never sees a test fold's labels.
 """
 
 import inspect

@@ -157,6 +157,17 @@ class Data(ABC, Generic[R]):
         return self.weights.total / math.prod(self.shape)
 
     @property
+    def mean_mode_weight(self) -> float:
+        """The mean over the cells of the product of the modes' weights."""
+        ones: list[Any] = [self.ones(mode) for mode in range(len(self.shape))]
+        return self.weighted_gram(ones).item() / math.prod(self.shape)
+
+    @property
+    def plain_norm(self) -> float:
+        """About the norm that X would have with no weights, and with no cell missing."""
+        return math.sqrt(self.squared_norm / (self.mean_mode_weight * self.mean_weight or 1))
+
+    @property
     def sample_ranges(self) -> range | Sharded[range]:
         """The samples that each shard holds."""
         return range(self.shape[0])

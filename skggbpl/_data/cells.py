@@ -66,7 +66,10 @@ class Cells:
         return cls((len(counts) - 1, *parts[0].shape[1:]), np.cumsum(counts), indices, values)
 
     def beside(self, matrix: "Cells") -> "Cells":
-        """With a matrix's cells. Its columns extend the last mode, at a new index of others."""
+        """These cells and a matrix's, as two blocks on the diagonal of each sample.
+
+        So the shapes (n, a, b) and (n, k) give (n, a + 1, b + k).
+        """
         ends, sizes = self._starts[1:].repeat(np.diff(matrix._starts)), self.shape[1:]
         added: list[Any] = [*sizes[:-1], sizes[-1] + matrix._indices[0]]
         indices = [np.insert(own, ends, new) for own, new in zip(self._indices, added, strict=True)]

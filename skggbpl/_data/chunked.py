@@ -21,7 +21,7 @@ from skggbpl._data.weighing import Weighted
 from skggbpl._parallel.clock import Clock
 from skggbpl._parallel.hosts import DaskHost, Read
 from skggbpl._parallel.schedulers import runner_for
-from skggbpl._parallel.shards import PerShard, Sharded, apply, gather, local, total
+from skggbpl._parallel.shards import PerShard, Sharded, apply, collect, gather, local, total
 from skggbpl._parallel.tasks import Tasks
 from skggbpl._typing import Array, Factor, Factors
 
@@ -121,9 +121,7 @@ class ChunkedData(Data[Factor]):
             )
         groups, host = self._groups.get(mode) or self._regroup(mode)
         if (key := ("whole", id(others[0]))) not in self._memory:
-            self._memory.keep(
-                key, np.concatenate(gather(lambda value: value, others[0])), others[:1]
-            )
+            self._memory.keep(key, collect(others[0]), others[:1])
         others = [self._memory[key][0], *others[1:]]
         parts = [_parts(r, groups) if len(r) > 1 else r for r in map(local, rows)]
         return np.concatenate(gather(function, host.chunks, others, mode, *parts))

@@ -22,7 +22,7 @@ def checked_totals(
                 "to leave that cell out."
             )
         if low < 0 and if_negative:
-            hint = _IF_SCALED if -low < max(high, 1) else ""
+            hint = _IF_SCALED if -low < max(high, 1) else ""  # and no code, such as -999
             raise ValueError(f"Negative values in data: X holds {low:.3g}. {if_negative}{hint}")
         wide = flat[s].astype(float, copy=False)
         squared_norm = np.vdot(wide, wide if weights is None else wide * weights[s])

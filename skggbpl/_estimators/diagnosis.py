@@ -258,13 +258,15 @@ class _Diagnosis:
             is_lost = ~factor.any(axis=1)
             if not (is_lost.any() and self._binds(mode)):
                 continue
-            counts, size = total(_sampled_positives, self.data.shards, mode, self.data.n_stored)
-            if len(lost := np.flatnonzero(is_lost & (counts > (1 - _MANY) * size))):
+            stride = self.data.n_stored // ENOUGH_CELLS + 1
+            positive, observed, size = total(_sampled_counts, self.data.shards, mode, stride)
+            is_common = positive > np.maximum((1 - _MANY) * observed, size / 2)
+            if len(lost := np.flatnonzero(is_lost & is_common)):
                 yield (
                     f"The budget leaves {len(lost)} of {len(factor)} features out of every "
                     f"component, though nearly every sample has them; the first is index {lost[0]} "
                     f"of axis {mode}. If their scale is small, scale them, as MaxAbsScaler does; "
-                    f"or {self.loosen}."
+                    "or lift that factor's budget, with None for its sparsity and max_nonzeros."
                 )
 
     def _lost_activations(self) -> Iterator[str]:
@@ -308,8 +310,8 @@ class _Diagnosis:
         observed, filled = np.max(peaks, axis=0)
         if filled > _WILD * observed > 0:
             # The curvature of a row, were all components alike, times half the relative error.
-            size = self.data.squared_norm / ridge.mean_weight(self.data) / self.fit.problem.rank
-            alpha = max(model.relative_error, 0.01) / 2 * ridge.curvature_at(self.loss, size**0.5)
+            norm = self.data.plain_norm / math.sqrt(self.fit.problem.rank)
+            alpha = max(model.relative_error, 0.01) / 2 * ridge.curvature_at(self.loss, norm)
             alpha = max(alpha, 3 * max(model.alphas))
             yield (
                 f"Missing cells are filled with values up to {filled:.3g}, though the largest "
@@ -337,17 +339,21 @@ class _Diagnosis:
 
 
 def _count_empty(shares: Array, problem: CPProblem, settings: Settings) -> int:
-    """Fixed components may well go unused, and the ridge of "auto" is meant to drop spare ones."""
-    return 0 if settings.auto_ridges else int(np.sum((shares == 0) & problem.learnt))
+    """Fixed components may well go unused, and the ridge of "auto" is meant to drop weak ones."""
+    n_strong = min(problem.rank, ridge.n_spared(problem.data.shape))
+    if settings.auto_ridges and 2 * np.count_nonzero(shares) > n_strong:
+        return 0
+    return int(np.sum((shares == 0) & problem.learnt))
 
 
-def _sampled_positives(data: LocalData, mode: int, n_stored: int) -> Array:
-    """For each index of the mode, its positive cells in some samples; and all its cells there."""
-    is_kept = np.arange(data.shape[0]) % (1 + n_stored // ENOUGH_CELLS) == 0
-    cells = data.excerpt(is_kept).listed
-    counts = cells.only(cells.values > 0).counts(mode)
-    size = is_kept.sum() * math.prod(without(data.shape, mode)[1:])
-    return np.array([counts, np.full(len(counts), size)])
+def _sampled_counts(data: LocalData, mode: int, stride: int) -> Array:
+    """In some samples, each index's count of positive cells, of observed ones, and of all."""
+    is_kept = np.arange(data.shape[0]) % stride == 0
+    listed, marked, marks_missing = data.excerpt(is_kept)
+    size = np.full(data.shape[mode], is_kept.sum() * math.prod(without(data.shape, mode)[1:]))
+    n_marked = marked.counts(mode) if marked else 0
+    observed = size - n_marked if marks_missing else n_marked
+    return np.array([listed.only(listed.values > 0).counts(mode), observed, size])
 
 
 def _count_uncoded(codes: Array, sums: Array | float, first: int) -> int:

@@ -61,7 +61,8 @@ _PARAMETERS = """\
     target_weight : float, default=0.0
         Above 0, `fit` needs y, and the components also serve to predict it. It is the variance of
         y, as that enters the loss, over the variance of X; try 0.3. Codes always come from X
-        alone. For the Frobenius and Kullback-Leibler losses.
+        alone, but the components remember y: fit inside any cross-validation, as a Pipeline does.
+        For the Frobenius and Kullback-Leibler losses.
     init : str or None, default="auto"
         The start. "auto" begins from the singular vectors of a matrix, or else at random. It
         reaches the budgets by degrees, and at a low rank also tries the purest samples. From

@@ -13,7 +13,7 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skggbpl._checks import check_flag, check_number, check_option, warn
+from skggbpl._checks import check_number, check_option, warn
 from skggbpl._data.algebra import column_sums
 from skggbpl._data.base import in_float64
 from skggbpl._data.local import float_type, is_dask, is_sparse
@@ -275,7 +275,6 @@ class FittedModel(
         return self._by_sample(fitted.encode, X)
 
     def _check_output(self) -> None:
-        check_flag("sparse_output", self.sparse_output)
         own = getattr(self, "_sklearn_output_config", {})  # what `set_output` was told
         kind = own.get("transform", get_config()["transform_output"])
         if self.sparse_output and kind != "default":

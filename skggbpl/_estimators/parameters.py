@@ -61,13 +61,19 @@ def check_parameters(
     if not isinstance(estimator.verbose, bool):
         check_number("verbose", estimator.verbose, at_least=0, integer=True)
     check_flag("sparse_output", estimator.sparse_output)
-    alphas = [0 if _is(alpha, "auto") else alpha for alpha in per_factor("alpha")]
+    auto_ridges = [mode for mode, alpha in enumerate(per_factor("alpha")) if _is(alpha, "auto")]
+    alphas = [0 if mode in auto_ridges else alpha for mode, alpha in enumerate(per_factor("alpha"))]
     for alpha in alphas:
         check_number("alpha", alpha, at_least=0, hint=" Or 'auto'.")
     _check_memory(rank, sum(shape if in_memory else shape[1:]))
 
     zeros = zeros_are_missing(estimator.missing_values)
     family, fixed = check_family(estimator.beta_loss, estimator.dispersion), fixed or {}
+    if fixed and auto_ridges:
+        raise ValueError(
+            "alpha='auto' cannot take fixed components, since their scale decides what a ridge "
+            "does. Set alpha to a number, such as 0."
+        )
     asked = zip(*map(per_factor, ["sparsity", "max_nonzeros", "sparsity_scope"]), strict=True)
     requests = [
         _Request.checked((n, rank), fixed.get(mode), *each)
@@ -89,7 +95,7 @@ def check_parameters(
         dispersion=estimator.dispersion if isinstance(estimator.dispersion, str) else None,
         limits=limits,
         alphas=[*map(float, alphas)],
-        auto_ridges=[m for m, alpha in enumerate(per_factor("alpha")) if _is(alpha, "auto")],
+        auto_ridges=auto_ridges,
         target_weight=_target_weight(estimator.target_weight, family, in_memory),
         targets=None,
         solver=solver,
@@ -199,12 +205,13 @@ def _shrinks_to_mean(shrink_to: Any, family: Family) -> bool:
 
 def _target_weight(weight: Any, family: Family, in_memory: bool) -> float:
     check_number("target_weight", weight, at_least=0)
-    if weight and not (family.is_quadratic or family.zero_slope):
+    is_poisson = bool(family.zero_slope)
+    if weight and not (family.is_quadratic or is_poisson):
         raise ValueError(
             "target_weight needs beta_loss='frobenius', or 'kullback-leibler' with a dispersion of "
             "0 or 'per-feature'. Set one of those, or target_weight=0."
         )
-    if weight and not (family.is_quadratic or in_memory):
+    if weight and is_poisson and not in_memory:
         raise ValueError(
             "Under Kullback-Leibler, target_weight needs X in memory. Pass X.compute(), or its "
             "chunks to partial_fit; or set target_weight=0."
@@ -217,7 +224,10 @@ def with_targets(settings: Settings, y: Any, n_samples: int, is_batch: bool) -> 
     if not settings.target_weight:
         return settings
     if not (targets := as_targets(y, n_samples)):
-        fault = "y has only one class or value, or none, so it cannot shape the components."
+        fault = (
+            "y has only one class or value, or none, in the rows that hold no NaN or None. So it "
+            "cannot shape the components."
+        )
         if not is_batch:
             raise ValueError(f"{fault} Give samples with different labels, or set target_weight=0.")
         warn(f"In this batch, {fault} Shuffle the samples, or use larger batches.", UserWarning)

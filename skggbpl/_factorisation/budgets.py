@@ -29,7 +29,7 @@ from skggbpl._typing import Array, Factor, Factors
 _PENALTY_STEP, _BISECTIONS = 3.0, 3
 # A budget is given up when this many more pairs of iterations like its last would not do.
 _HORIZON = 4
-# Where signal and noise are equal, budgets may give up this times `sparsity_tol` of the signal.
+# The share of the signal that budgets may give up, over `sparsity_tol`, if the noise is as large.
 _OF_SIGNAL = 0.1
 
 
@@ -109,12 +109,12 @@ def with_budgets(
     return Start(good.problem, [*good.blocks]), Path(tried, allowed)
 
 
-def _allowed_error(free: float, tol: float) -> float:
+def _allowed_error(free_error: float, tol: float) -> float:
     """In noisy data, `tol` of the error could be all that the model explains.
 
     So only a share of that may go, which falls with the ratio of signal to noise.
     """
-    noise = max(free**2, EXACT)
+    noise = max(free_error**2, EXACT)
     signal = max(1 - noise, 0)
     share = _OF_SIGNAL * tol * signal / noise
     return min((1 + tol) * math.sqrt(noise), math.sqrt(noise + share * signal))

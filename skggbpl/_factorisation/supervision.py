@@ -19,7 +19,7 @@ from skggbpl._factorisation.losses.base import Loss, RowProblems
 from skggbpl._factorisation.losses.frobenius import Frobenius
 from skggbpl._factorisation.losses.newton import Appended, NewtonRows
 from skggbpl._factorisation.losses.quadratic import QuadraticRows
-from skggbpl._parallel.shards import gather, local
+from skggbpl._parallel.shards import collect, local
 from skggbpl._typing import Array, Factor
 
 
@@ -38,21 +38,29 @@ class Supervision:
 
     @classmethod
     def of(cls, loss: Loss, targets: Targets, weight: float, alpha: float) -> "Supervision":
-        """c gives a labelled sample's y `weight` times the variance of a sample of X."""
-        own = _in_memory(loss.data.mode_weights.get(0, np.ones((loss.data.shape[0], 1))))
-        labelled = own * targets.is_labelled[:, None]
+        """`alpha` is the last factor's ridge."""
+        data = loss.data
+        sample_weights = collect(data.mode_weights.get(0, np.ones((data.shape[0], 1))))
+        label_weights = sample_weights * targets.is_labelled[:, None]
 
-        def loss_at(scale: float) -> Loss:
-            Y = Weighted(scale * targets.values, [] if np.all(labelled == 1) else [labelled])
+        def loss_at(c: float) -> Loss:
+            Y = Weighted(c * targets.values, [] if np.all(label_weights == 1) else [label_weights])
             return loss_on(weighted_data(Y, Y.shape[1:], None, 0, "implicit"), loss.family)
 
-        wanted = weight * _variance(loss) * labelled.sum() / own.sum()
-        scale = (wanted / (_variance(loss_at(1)) or np.inf)) ** (1 / loss.family.beta)
-        return cls(loss, loss_at(scale), targets.is_labelled, alpha)
+        # A labelled sample's y gets `weight` times the variance of a sample of X.
+        wanted = weight * _variance(loss) * label_weights.sum() / sample_weights.sum()
+        c = (wanted / (_variance(loss_at(1)) or np.inf)) ** (1 / loss.family.beta)
+        # D is larger than the last factor where it also stands for X's weights, or further modes.
+        other_weights = data.mean_mode_weight / sample_weights.mean() * data.mean_weight
+        size = other_weights ** (1 / loss.family.beta) * data.plain_norm ** (
+            1 - 2 / len(data.shape)
+        )
+        return cls(loss, loss_at(c), targets.is_labelled, alpha / (size**2 or 1))
 
-    def of_subsample(self, loss: Loss, rows: Array, alpha: float) -> "Supervision":
+    def of_subsample(self, loss: Loss, rows: Array) -> "Supervision":
         of_y = loss_on(self.of_y.data.subsample(rows), loss.family)
-        return Supervision(loss, of_y, self.is_labelled[rows], alpha)
+        share = len(rows) / len(self.is_labelled)
+        return Supervision(loss, of_y, self.is_labelled[rows], share * self.alpha)
 
     def value(self, codes: Factor) -> float:
         W, D = self._factors(codes)
@@ -72,8 +80,8 @@ class Supervision:
         """The same for rows that have no weights of their own."""
         assert isinstance(self.of_y, Frobenius)
         W, D = self._factors(codes)
-        own = self.of_y.majoriser([W, D], 0, 0.0, Domain(W.shape))
-        return rows.plus(self.of_X.data.scatter(local(own.target)), own.hessian)
+        of_y = self.of_y.majoriser([W, D], 0, 0.0, Domain(W.shape))
+        return rows.plus(self.of_X.data.scatter(local(of_y.target)), of_y.hessian)
 
     @functools.cached_property
     def _cells(self) -> Cells:
@@ -83,24 +91,20 @@ class Supervision:
     def _factors(self, codes: Factor) -> list[Array]:
         """W and D, in float64. The objective and the next step ask for the same."""
         if not self._latest or self._latest[0] is not codes:
-            W = _in_memory(codes).astype(float, copy=False)
+            W = collect(codes).astype(float, copy=False)
             D = np.zeros((self.of_y.data.shape[1], W.shape[1]))
             D = local(self.of_y.rows([W, D], 1, self.alpha, Domain(D.shape)).minimise())
             self._latest = codes, [W, D]
         return self._latest[1]
 
 
-def _in_memory(factor: Factor) -> Array:
-    return np.concatenate(gather(np.asarray, factor))
-
-
 def _variance(loss: Loss) -> float:
     """The loss of the mean sample. In a tensor, the product of that sample's margins stands in."""
     data = loss.data
-    factors = ones = [data.ones(mode) for mode in range(len(data.shape))]
+    ones = [data.ones(mode) for mode in range(len(data.shape))]
+    factors = list(ones)
     for mode in range(1, len(factors)):
-        others = without(factors, mode)
         sums = local(data.weighed(data.mttkrp(without(ones, mode), mode), mode))
-        means = sums * inverse(local(data.observed_sums(others, mode)))
-        factors = [*others[:mode], means.astype(data.dtype), *others[mode:]]
+        means = sums * inverse(local(data.observed_sums(without(factors, mode), mode)))
+        factors[mode] = means.astype(data.dtype)
     return loss.value(factors)

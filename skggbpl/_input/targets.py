@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from sklearn.preprocessing import scale
 
+from skggbpl._checks import warn
 from skggbpl._data.local import is_sparse
 from skggbpl._factorisation.supervision import Targets
 from skggbpl._input.foreign import unwrapped
@@ -34,6 +36,7 @@ def _as_table(y: Any, n_samples: int) -> Array:
             "fit(X, y), or set target_weight=0."
         )
     y = y.toarray() if is_sparse(y := unwrapped(y)) else y
+    y = y.tolist() if np.ma.isMaskedArray(y) else y  # with None where it is masked
     # As objects, NaN among strings is not read as "nan", nor integers among nulls as floats.
     table = np.asarray(y, object if isinstance(y, list | tuple) or hasattr(y, "iloc") else None)
     if table.ndim not in (1, 2) or len(table) != n_samples:
@@ -51,8 +54,9 @@ def _is_null(table: Array) -> Array:
 
 
 def _typed(column: Array) -> Array:
-    column = np.array(column.tolist()) if column.dtype == object else column
-    if column.ndim > 1 or column.dtype.kind not in "biufUS":
+    if column.dtype.kind in "OT" and all(map(np.isscalar, column)):
+        column = np.array(column.tolist())
+    if column.dtype.kind not in "biufUS":
         raise ValueError(
             f"Unknown label type: y must hold numbers or strings; got {column[0]!r}. For sets of "
             "labels, use MultiLabelBinarizer."
@@ -66,8 +70,15 @@ def _encoded(column: Array, is_alone: bool) -> sparse.csr_array:
     """Classes are one-hot. A number is split into its parts above and below the mean."""
     values, classes = np.unique(column, return_inverse=True)
     if column.dtype.kind == "f" and (len(values) > _MOST_CLASSES or np.any(values % 1)):
-        scores = (column - column.mean(dtype=float)) / column.std(dtype=float)
+        scores = scale(column / np.abs(values).max().astype(float))  # squares could underflow
         return sparse.csr_array(np.column_stack([scores, -scores]).clip(0))
+    if len(values) > max(len(column), _MOST_CLASSES) / 2:
+        warn(
+            f"y has {len(values)} classes among {len(column)} samples, so it says little. If its "
+            "values are amounts, pass them as floats that are not whole, such as y + 0.5. If they "
+            "are classes, give more samples at a time.",
+            UserWarning,
+        )
     one_hot = sparse.csr_array((np.ones(len(column)), (np.arange(len(column)), classes)))
     # Among several labels, the lack of one says little.
     return one_hot if is_alone or len(values) > 2 else one_hot[:, 1:]

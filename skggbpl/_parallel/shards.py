@@ -10,6 +10,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, Protocol, TypeVar
 
+import numpy as np
+
 T = TypeVar("T")
 
 
@@ -52,6 +54,11 @@ def gather(function: Callable[..., T], *args: Any) -> list[T]:
         if type(arg) is Sharded:
             return arg.host.gather(function, args)
     return [function(*args)]
+
+
+def collect(factor: np.ndarray | Sharded[np.ndarray]) -> np.ndarray:
+    """A whole factor, in this process."""
+    return np.concatenate(gather(np.asarray, factor))
 
 
 def total(function: Callable[..., Any], *args: Any) -> Any:

@@ -177,11 +177,11 @@ def test_spikes_that_t_max_left_in():
     assert model.set_params(t_max=None).fit(X).outliers_ == (7, 3)
 
 
-@pytest.mark.parametrize("form", [np.asarray, sparse.coo_array, lambda X: hide(X, 0.02)])
+@pytest.mark.parametrize("form", [np.asarray, sparse.coo_array, lambda X: hide(X, 0.2)])
 def test_a_budget_that_leaves_out_features_which_all_samples_have(form):
     X = load_breast_cancer().data
     model = SparseNMF(8, max_iter=5000, random_state=0)
-    message = advice(model, form(X), "MaxAbsScaler does; or set sparsity=None")
+    message = advice(model, form(X), "MaxAbsScaler does; or lift that factor's budget")
     lost = np.flatnonzero(~model.components_.any(axis=0))
     assert f"leaves {len(lost)} of 30 features" in message
     assert f"index {lost[0]} of axis 1" in message

@@ -151,9 +151,12 @@ def test_every_form_of_the_same_labels_gives_the_same_fit():
     model = SparseNMF(4, target_weight=1, random_state=0)
     expected = model.fit_transform(X, y)
     forms = [np.array(y, float), pd.Series(y, dtype="Int64"), pd.DataFrame({"y": words}), words]
+    forms += [np.ma.masked_equal([9 if label is None else label for label in y], 9)]
     for form in [*forms, pd.Categorical(words)]:
         assert_array_equal(model.fit_transform(X, form), expected)
     assert not np.allclose(model.fit_transform(X, [label or 0 for label in y]), expected)
+    strings = np.array(["b" if word == "b" else "a" for word in words])
+    assert_array_equal(model.fit_transform(X, strings.astype("T")), model.fit_transform(X, strings))
 
 
 def test_many_whole_floats_are_numbers_and_integers_are_classes():
@@ -161,8 +164,12 @@ def test_many_whole_floats_are_numbers_and_integers_are_classes():
     ranks, model = amount.argsort().argsort(), SparseNMF(4, target_weight=1, random_state=0)
     as_numbers = model.fit(X, ranks + 0.5).objective_
     assert model.fit(X, ranks * 1.0).objective_ == pytest.approx(as_numbers)
-    assert model.fit(X, ranks).objective_ == pytest.approx(model.fit(X, ranks + 7).objective_)
-    assert model.objective_ != pytest.approx(as_numbers, 0.001)
+    assert model.fit(X, ranks * 1e-200).objective_ == pytest.approx(as_numbers)
+    with pytest.warns(UserWarning, match=r"60 classes among 60 samples.*y \+ 0.5"):
+        assert model.fit(X, ranks).objective_ != pytest.approx(as_numbers, 0.001)
+    with pytest.warns(UserWarning, match="40 classes among 40 samples"):
+        model.partial_fit(X[:40], ranks[:40] * 1.0)
+    model.partial_fit(X[:40], ranks[:40] + 0.5)
 
 
 @pytest.mark.parametrize(
@@ -174,6 +181,8 @@ def test_many_whole_floats_are_numbers_and_integers_are_classes():
         ([None] * 20, {}, "only one class or value, or none"),
         ([0.5, np.inf] * 10, {}, "infinity"),
         ([{1}, {1, 2}] * 10, {}, "MultiLabelBinarizer"),
+        ([[1], [1, 2]] * 10, {}, "MultiLabelBinarizer"),
+        ([[1, None], [None, 0]] * 10, {}, "rows that hold no NaN"),
         ([0, 1] * 10, {"target_weight": -1}, "target_weight must be"),
         ([0, 1] * 10, {"beta_loss": 1.5}, "target_weight needs beta_loss"),
         ([0, 1] * 10, {**KL, "dispersion": "auto"}, "target_weight needs beta_loss"),

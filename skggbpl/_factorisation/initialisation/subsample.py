@@ -34,7 +34,7 @@ def of(problem: CPProblem, rng: np.random.Generator) -> CPProblem | None:
     rows = rng.integers(bounds[:-1], bounds[1:])
     loss = loss_on(data.subsample(rows), problem.loss.family)
     alphas = [alpha, *(each * size / data.shape[0] for each in alphas)]
-    supervision = problem.supervision and problem.supervision.of_subsample(loss, rows, alphas[-1])
+    supervision = problem.supervision and problem.supervision.of_subsample(loss, rows)
     limits = [budget.for_rows(size), *limits]
     return replace(problem, loss=loss, limits=limits, alphas=alphas, supervision=supervision)
 

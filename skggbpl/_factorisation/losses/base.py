@@ -42,7 +42,7 @@ class RowProblems(Protocol):
         """The rows' problems, each less its product with `pull`. For the squared loss alone."""
 
     def plus(self, target: Factor, hessian: Array) -> Self:
-        """The same, each with a further quadratic under its own weight. For the squared loss."""
+        """Each with a further quadratic, times the row's weight. For the squared loss alone."""
 
     def value(self, point: Factor) -> float:
         """The loss: in float64 throughout, or else from the products that are at hand."""

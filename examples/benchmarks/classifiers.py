@@ -1,7 +1,6 @@
 """Do the codes make a classifier better than X itself does?"""
 
 import tracemalloc
-import warnings
 
 import numpy as np
 from scipy import sparse
@@ -38,10 +37,10 @@ CLASSIFIERS = (
 TARGET_WEIGHT = 0.3
 
 
-def _folds(X, y, splitter=StratifiedKFold):
-    """The training X and y, and the test X and y. Word counts become tf-idf."""
+def _folds(X, y, splitter=StratifiedKFold, as_counts=False):
+    """The training X and y, and the test X and y. Sparse counts become tf-idf, by default."""
     for train, test in splitter(3, shuffle=True, random_state=0).split(y, y):
-        is_text = sparse.issparse(X)
+        is_text = sparse.issparse(X) and not as_counts
         weigh = TfidfTransformer(sublinear_tf=True) if is_text else FunctionTransformer()
         yield weigh.fit_transform(X[train]), y[train], weigh.transform(X[test]), y[test]
 
@@ -60,8 +59,9 @@ def _methods(rank):
         return min(rank, *X.shape)
 
     def with_lda(X):
-        lda = LinearDiscriminantAnalysis(solver="eigen", shrinkage="auto")
-        return make_pipeline(PCA(most(X), random_state=0), lda)
+        """LDA collapses as its columns near the samples in number; shrinkage did less good."""
+        pca = PCA(min(most(X), X.shape[0] // 2), random_state=0)
+        return make_pipeline(pca, LinearDiscriminantAnalysis())
 
     def ours_with(**params):
         name = ", ".join(f"{key}={value!r}" for key, value in params.items()) or "defaults"
@@ -111,8 +111,7 @@ def _fitted(model, X, y):
 def _streamed(model, X, y):
     """One pass, in shuffled batches of about 100."""
     for batch in np.array_split(np.random.default_rng(0).permutation(len(y)), len(y) // 100):
-        with warnings.catch_warnings(action="ignore"):
-            model.partial_fit(X[batch], y[batch])
+        model.partial_fit(X[batch], y[batch])
     return model
 
 
@@ -152,7 +151,7 @@ def kinds_of_labels(bench):
 
     X, y = load_diabetes(return_X_y=True)
     folds = _folds(minmax_scale(X), y, KFold)
-    yield with_and_without("Numbers: R² on diabetes", folds, 3, _of_ridge(r2_score))
+    yield with_and_without("Numbers: R² on diabetes", folds, 3, _of_ridge(r2_score), sparsity=None)
     if bench.quick:
         return
 
@@ -166,15 +165,15 @@ def kinds_of_labels(bench):
     yield with_and_without(work, _folds(X, y), 20, _accuracy_from_half, _half_labelled)
     yield with_and_without(f"partial_fit, 100 at a time: {few}", _folds(X, y), 20, fit=_streamed)
 
-    X, y = datasets.load("pbmc", bench.data), datasets.classes("pbmc", bench.data)
-    splits = StratifiedKFold(3, shuffle=True, random_state=0).split(y, y)
-    folds = ((X[train], y[train], X[test], y[test]) for train, test in splits)
-    counts = {"beta_loss": "kullback-leibler", "sparsity": None}
-    yield with_and_without("Kullback-Leibler: pbmc's cell types", folds, 10, **counts)
+    cells = datasets.load("pbmc", bench.data), datasets.classes("pbmc", bench.data)
+    for name, counts in {few: (X, y), "pbmc's cell types": cells}.items():
+        work, folds = f"Kullback-Leibler: {name}", _folds(*counts, as_counts=True)
+        yield with_and_without(work, folds, 10, beta_loss="kullback-leibler", sparsity=None)
 
     for name, shape in {"warpAR10P": (40, 60), "ORL": (32, 32)}.items():
         X, y = datasets.load(name, bench.data), datasets.classes(name, bench.data)
-        yield with_and_without(f"A tensor: {name}", _folds(X.reshape(-1, *shape), y), 10)
+        folds = _folds(X.reshape(-1, *shape), y)
+        yield with_and_without(f"A tensor: {name}", folds, 10, sparsity=None)
 
 
 def sparse_codes(bench):

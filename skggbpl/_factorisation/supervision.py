@@ -52,9 +52,8 @@ class Supervision:
         c = (wanted / (_variance(loss_at(1)) or np.inf)) ** (1 / loss.family.beta)
         # D is larger than the last factor where it also stands for X's weights, or further modes.
         other_weights = data.mean_mode_weight / sample_weights.mean() * data.mean_weight
-        size = other_weights ** (1 / loss.family.beta) * data.plain_norm ** (
-            1 - 2 / len(data.shape)
-        )
+        other_modes = data.plain_norm ** (1 - 2 / len(data.shape))
+        size = other_weights ** (1 / loss.family.beta) * other_modes
         return cls(loss, loss_at(c), targets.is_labelled, alpha / (size**2 or 1))
 
     def of_subsample(self, loss: Loss, rows: Array) -> "Supervision":

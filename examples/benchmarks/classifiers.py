@@ -1,7 +1,5 @@
 """Do the codes make a classifier better than X itself does?"""
 
-import tracemalloc
-
 import numpy as np
 from scipy import sparse
 from sklearn.base import clone
@@ -22,10 +20,8 @@ from sklearn.preprocessing import (
 )
 from sklearn.svm import SVC
 
-from skggbpl import SparseNMF
-
 from . import datasets, rivals
-from .common import ours, timed
+from .common import ours, peak_bytes, timed
 from .tables import with_header
 
 SETS = "digits", "ORL", "warpAR10P", "COIL20", "TOX-171", "BASEHOCK", "PCMAC"
@@ -180,15 +176,12 @@ def sparse_codes(bench):
     (n, d), rank = bench.pick(((60_000, 20_000), 300), ((200, 100), 8))
     X = sparse.csr_array(datasets.made_up_sparse((n, d), 50 * n))
     limits = {"sparsity": None, "max_nonzeros": (5, None), "sparsity_scope": "item"}
-    model = SparseNMF(rank, max_iter=5, random_state=0, **limits).fit(X[: n // 10])
+    model = ours(X, rank, max_iter=5, **limits).fit(X[: n // 10])
 
     def peak(is_sparse):
         model.set_params(sparse_output=is_sparse).transform(X[:10])
         seconds, _ = timed(model.transform, X)
-        tracemalloc.start()
-        model.transform(X)
-        megabytes = tracemalloc.get_traced_memory()[1] / 1e6
-        tracemalloc.stop()
+        megabytes = peak_bytes(model.transform, X) / 1e6
         return megabytes, f"{megabytes:.0f} MB, {seconds:.2g} s"
 
     (less, mine), (more, dense) = peak(True), peak(False)

@@ -8,6 +8,7 @@ import platform
 import statistics
 import sys
 import time
+import tracemalloc
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
@@ -62,6 +63,15 @@ def iteration_seconds(X, rank: int, n_iter: int = 10, **params) -> float:
 def in_new_process(function, *args):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
+
+
+def peak_bytes(function, *args) -> int:
+    """The most memory that a call holds at once, of what it allocates itself."""
+    tracemalloc.start()
+    function(*args)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def peak_gigabytes() -> float:

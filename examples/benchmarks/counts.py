@@ -1,7 +1,6 @@
 """Tables for the Kullback-Leibler loss."""
 
 import functools
-import tracemalloc
 from typing import NamedTuple
 
 import numpy as np
@@ -122,11 +121,7 @@ def counts_scaling(bench):
     sizes = [datasets.made_up_sparse((n // k, d), count // k).tocsr() for k in (1, 10)]
 
     def peak(X):
-        tracemalloc.start()
-        ours(X, rank, max_iter=2, **FREE).fit_transform(X)
-        extra = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return extra / 1e6
+        return common.peak_bytes(ours(X, rank, max_iter=2, **FREE).fit_transform, X) / 1e6
 
     times = bench.medians(lambda s: [iteration_seconds(X, rank, 6, seed=s, **FREE) for X in sizes])
     name = f"made-up {common.by((n, d))} with {count:,} nonzeros, rank {rank}"

@@ -8,7 +8,6 @@ import math
 import os
 import statistics
 import time
-import tracemalloc
 
 import numpy as np
 import tensorly
@@ -148,10 +147,7 @@ def large_dense(bench):
 
     iteration, passes, *fits = bench.medians(trial)
     (double, halved, alone), errors = fits[::2], as_errors(*fits[1::2])
-    tracemalloc.start()
-    ours(X, rank, max_iter=3).fit_transform(X)
-    extra = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    extra = common.peak_bytes(ours(X, rank, max_iter=3).fit_transform, X)
     yield [
         f"{name}: one iteration",
         f"{iteration:.3g} s",

@@ -159,7 +159,7 @@ class Data(ABC, Generic[R]):
     @property
     def mean_mode_weight(self) -> float:
         """The mean over the cells of the product of the modes' weights."""
-        ones: list[Any] = [self.ones(mode) for mode in range(len(self.shape))]
+        ones: list[Any] = self.all_ones()
         return self.weighted_gram(ones).item() / math.prod(self.shape)
 
     @property
@@ -180,6 +180,10 @@ class Data(ABC, Generic[R]):
         """A factor of rank 1."""
         indices = range(self.shape[mode]) if mode else self.sample_ranges
         return apply(lambda rows, dtype: np.ones((len(rows), 1), dtype), indices, self.dtype)
+
+    def all_ones(self) -> list[Factor]:
+        """The model that is 1 in every cell."""
+        return [self.ones(mode) for mode in range(len(self.shape))]
 
     def observed(self, mode: int) -> Array:
         """Which indices of a mode other than the first have any observed cell."""

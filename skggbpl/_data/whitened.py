@@ -26,7 +26,7 @@ class Whitened:
     @classmethod
     def as_counts(cls, data: Data[Factor]) -> "Whitened":
         """The weighted counts over the roots of their margins, as in correspondence analysis."""
-        ones, weights = [data.ones(m) for m in range(len(data.shape))], _typical_weights(data)
+        ones, weights = data.all_ones(), _typical_weights(data)
         scales = {}
         for mode in range(len(ones)):
             margin = data.weighed(data.mttkrp(without(ones, mode), mode), mode)

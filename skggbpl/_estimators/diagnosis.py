@@ -152,7 +152,7 @@ class _Diagnosis:
         data = self.data
         if not self.loss.family.is_quadratic or not self.settings.reader.allow_negative:
             return False
-        ones = [data.ones(mode) for mode in range(len(data.shape))]
+        ones = data.all_ones()
         net = data.overlap(ones)
         # The sum of the magnitudes is at most this, which is at hand.
         if net > _CENTRED * math.sqrt(data.squared_norm * data.model_squared_norm(ones)):

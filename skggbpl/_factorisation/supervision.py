@@ -100,7 +100,7 @@ class Supervision:
 def _variance(loss: Loss) -> float:
     """The loss of the mean sample. In a tensor, the product of that sample's margins stands in."""
     data = loss.data
-    ones = [data.ones(mode) for mode in range(len(data.shape))]
+    ones = data.all_ones()
     factors = list(ones)
     for mode in range(1, len(factors)):
         sums = local(data.weighed(data.mttkrp(without(ones, mode), mode), mode))

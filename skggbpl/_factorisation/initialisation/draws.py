@@ -25,7 +25,7 @@ def with_background(data: Data[Factor], factors: Factors) -> list[Factor]:
 
     It gets a third of the model's sum, and so takes the common words off the other topics.
     """
-    ones = [data.ones(mode) for mode in range(len(factors))]
+    ones = data.all_ones()
     sums = np.array([total(column_sums, factor) for factor in factors])
     size = (sums[:, 1:].prod(axis=0).sum() / 2) ** (1 / len(factors))
     marginals = [apply(np.abs, data.mttkrp(without(ones, m), m)) for m in range(len(factors))]

@@ -48,7 +48,7 @@ def with_newcomer(
         return None
 
     # The batch's own mean leans towards whatever the components lack.
-    ones = [data.ones(mode) for mode in range(len(data.shape))]
+    ones = data.all_ones()
     blocks = replacement.replace_component(
         problem, problem.blocks([codes, *features]), [spare], None
     )

@@ -108,7 +108,7 @@ def _mean_weights(data: Data[Factor], mode: int) -> Array | float:
     """A column; or one number, where the rows are alike."""
     if not (data.is_weighted or has_unlike_rows(data, mode)):
         return data.mean_weight
-    others = without([data.ones(m) for m in range(len(data.shape))], mode)
+    others = without(data.all_ones(), mode)
     means = local(data.observed_sums(others, mode)) / math.prod(without(data.shape, mode))
     return (
         means * data.observed(mode)[:, None] if has_unlike_rows(data, mode) else float(means.mean())

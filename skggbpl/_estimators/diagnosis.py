@@ -122,11 +122,18 @@ class _Diagnosis:
                 f"t_max ended the choice of the rank early, so {rank} components may be too many "
                 "or too few. Raise t_max, or set n_components to a number."
             )
-        elif estimate and (doubt := estimate.doubt):
+        elif estimate and (estimate.doubt or estimate.is_at_limit):
+            least, most = estimate.doubt or (rank, rank)
+            advice = "Look at RankPathDisplay, and set n_components to a number in that range."
+            if estimate.is_at_limit:
+                most = len(estimate.evidence)
+                advice = (
+                    f"'infer' is at its limit: it can count at most {estimate.at_the_edge} here, "
+                    "and X shows more. Choose n_components by HeldOutSearch, with sparsity=None."
+                )
             yield (
-                f"X has no clear rank: {min(doubt[0], rank)} to {max(doubt[1], rank)} components "
-                f"are plausible, and {rank} were fitted. Look at RankPathDisplay, and set "
-                "n_components to a number in that range."
+                f"X has no clear rank: {min(least, rank)} to {max(most, rank)} components are "
+                f"plausible, and {rank} were fitted. {advice}"
             )
 
     @property

@@ -44,6 +44,8 @@ def with_fewer_components(
         start = _polished(_without_a_spare(start, limits_at), rng, deadline)
         scores[start.problem.rank] = _description_length(start)
         best = start if scores[start.problem.rank] < scores[best.problem.rank] else best
+    if best.problem.rank < max(scores):  # more were tried, and not needed
+        estimate = estimate._replace(is_at_limit=False)
     is_cut_short = estimate.is_cut_short or deadline.is_past
     return best, estimate._replace(rank=best.problem.rank, scores=scores, is_cut_short=is_cut_short)
 

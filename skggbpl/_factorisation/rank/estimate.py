@@ -5,8 +5,8 @@
    there an eigenvalue must be twice the edge.
 2. Measured spectra have faint structure, far above their noise. Then the rank is the last that
    halves the squared error, before two in a row do not.
-3. Otherwise there is no clear rank. It is the count of the eigenvalues at twice the edge; or,
-   unless X holds counts, of those that leave only faint structure, if they are fewer.
+3. Otherwise there is no clear rank. It is the count of those at twice the edge, equalised or not;
+   or, unless X holds counts, of those that leave only faint structure, if they are fewer.
 """
 
 import functools
@@ -22,7 +22,7 @@ from skggbpl._factorisation.initialisation.continuation import fit_freely
 from skggbpl._factorisation.initialisation.starts import at_random
 from skggbpl._factorisation.losses.base import Loss
 from skggbpl._factorisation.problem import CPProblem
-from skggbpl._factorisation.rank.spectrum import Spectrum, spectrum
+from skggbpl._factorisation.rank.spectrum import STRONG, Spectrum, count_above, spectrum
 from skggbpl._factorisation.rank.unfolding import unfoldings
 from skggbpl._parallel.clock import Deadline
 from skggbpl._progress import report
@@ -32,8 +32,8 @@ from skggbpl._typing import Array
 _MISFIT = 0.05
 # The least ratio of two eigenvalues that is a gap; and one even where the rest is unlike noise.
 _GAP, _WIDE_GAP = 1.1, 1.5
-# Multiples of the edge: of an eigenvalue that is plain to see, and of one beyond doubt.
-_STRONG, _CERTAIN = 2, 4
+# The multiple of the edge from which an eigenvalue is beyond doubt.
+_CERTAIN = 4
 # So many eigenvalues just above the edge leave the rank clear enough.
 _FEW = 2
 # Structure is faint if it has under this share of the sum of squares.
@@ -49,6 +49,7 @@ class RankEstimate(NamedTuple):
     doubt: tuple[int, int] | None = None  # the plausible range, where no rank is clear
     halves: bool = False  # whether the second rule gave it
     scores: Mapping[int, float] = MappingProxyType({})  # of penalised fits, by rank
+    is_at_limit: bool = False  # whether X shows more than `at_the_edge`, which cannot be higher
     is_cut_short: bool = False  # by the deadline
 
     @property
@@ -100,17 +101,25 @@ def _by_spectra(loss: Loss, rng: np.random.Generator, deadline: Deadline) -> Ran
     matrices = [each for each in matrices if each.weights is None and each.values.shape[1] >= width]
     spectra = [spectrum(each, loss.family.beta, deadline) for each in matrices or [widest]]
     estimates = [_estimate(each, loss.family.beta == 1) for each in spectra]
-    if loss.data.is_mostly_missing and spectra[0].misfit == np.inf:
-        return estimates[0]._replace(doubt=(1, max(estimates[0].at_the_edge, 2)))
+    if len(spectra) == 1 and _is_at_limit(spectra[0], estimates[0], loss.data.is_mostly_missing):
+        return estimates[0]._replace(is_at_limit=True)
     # A component can hide in one mode of a tensor, and faint structure can show in just one.
     if not any(estimate.halves or estimate.doubt for estimate in estimates):
         return max(estimates, key=lambda estimate: estimate.rank)
     return min(estimates, key=lambda estimate: (bool(estimate.doubt), estimate.rank))
 
 
+def _is_at_limit(found: Spectrum, estimate: RankEstimate, is_mostly_missing: bool) -> bool:
+    is_rest_faint = estimate.halves and estimate.rank < found.n_signal
+    if not found.is_full or is_rest_faint or not (found.has_more or estimate.doubt):
+        return False
+    # Uneven noise fills the count too. Few cells cannot tell it from components.
+    return is_mostly_missing or found.equalised()[1] == found.n_signal
+
+
 def _estimate(found: Spectrum, is_counts: bool) -> RankEstimate:
     evidence, count = found.evidence, max(found.n_signal, 1)
-    strong, certain = (max(int(np.sum(evidence[:count] > bar)), 1) for bar in (_STRONG, _CERTAIN))
+    strong, certain = (count_above(evidence, count, bar) for bar in (STRONG, _CERTAIN))
     is_noise = found.misfit < _MISFIT + 2 / (len(evidence) - found.n_signal)
     has_gap = evidence[count - 1] > (_GAP if is_noise else _WIDE_GAP) * evidence[count]
     if is_counts and (count - strong <= _FEW or has_gap):
@@ -120,10 +129,19 @@ def _estimate(found: Spectrum, is_counts: bool) -> RankEstimate:
         if is_noise and count <= max(certain + _FEW, 2 * halving):
             return RankEstimate(strong, count, evidence)
         enough = 1 + int(np.sum(np.cumsum(found.plain) < (1 - _FAINT) * found.plain.sum()))
-        if halving >= enough:
+        # On a high baseline, all but the mean is faint.
+        if halving >= enough and (halving > 1 or found.equalised()[1] <= 1):
             return RankEstimate(halving, count, evidence, halves=True)
-        strong, certain = min(strong, enough), min(certain, enough)
-    return RankEstimate(strong, count, evidence, (certain, count) if certain < count else None)
+        if has_gap and certain == count:
+            return RankEstimate(count, count, evidence)
+        strong = min(strong, enough)
+    # The noise may follow no law, as after a logarithm, and then pass for components.
+    level, n_level = found.equalised()
+    strong = min(strong, count_above(level, n_level, STRONG))
+    # The range starts one before the steepest fall past the mean: the samples' sizes may add one.
+    falls = level[1:n_level] / level[2 : n_level + 1]
+    least = min(certain, strong, 1 + int(np.argmax(falls)) if falls.size else 1)
+    return RankEstimate(strong, count, evidence, (least, count) if least < count else None)
 
 
 def _last_halving(eigenvalues: Array, most: int) -> int:

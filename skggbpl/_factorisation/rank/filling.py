@@ -1,13 +1,13 @@
-"""Fills in the missing and the uncertain cells of a dense matrix, by fits that may be negative."""
-
-from collections.abc import Iterator
+"""Fills in the missing and the uncertain cells of a dense matrix, with values of either sign."""
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
-from skggbpl._parallel.clock import Deadline
+from skggbpl._data.algebra import inverse
 from skggbpl._typing import Array
 
-_PASSES = 12
+# Conjugate gradients in a pass. The next pass makes up for what they leave.
+_GRADIENTS = 10
 
 
 def typical_weights(weights: Array) -> Array:
@@ -18,33 +18,23 @@ def typical_weights(weights: Array) -> Array:
     return np.exp(by_column + (logs - by_column).mean(axis=1, where=is_seen, keepdims=True))
 
 
-def fits(x: Array, weights: Array, deadline: Deadline) -> Iterator[Array]:
-    """Fits of rank 1, 2, and so on: probabilistic PCA (Tipping and Bishop, 1999), by EM.
+def correction(filled: Array, x: Array, trust: Array, values: Array, right: Array) -> Array:
+    """A step of reweighted least squares, towards x and a low rank.
 
-    Plain least squares would fill a row that has few cells with wild values.
+    `right` holds the leading eigenvectors of the fill's Gram matrix, and `values` all its
+    eigenvalues. A direction is free in so far as it stands above the first of the others.
     """
-    model, columns = np.zeros_like(x), np.empty((x.shape[1], 0))
-    count, floor = np.count_nonzero(weights), 1e-14 * np.mean(weights * x * x)
-    for rank in range(1, x.shape[1] + 1):
-        pulls = np.sqrt(weights) * (x - model)
-        values, vectors = np.linalg.eigh(pulls.T @ pulls / weights.sum() * x.shape[1])
-        columns = np.column_stack([columns, vectors[:, -1] * np.sqrt(values[-1])])
-        noise = np.sum(pulls**2) / count / 2
-        for _ in deadline.paced(_PASSES):
-            noise = max(noise, floor)
-            grams = _weighted_sums(weights, columns[:, :, None] * columns[:, None])
-            spreads = noise * np.linalg.inv(grams + noise * np.eye(rank))
-            rows = (spreads @ (weights * x @ columns)[..., None])[..., 0] / noise
-            moments = rows[:, :, None] * rows[:, None] + spreads
-            targets = ((weights * x).T @ rows)[..., None]
-            columns = np.linalg.solve(_weighted_sums(weights.T, moments), targets)[..., 0]
-            model = rows @ columns.T
-            noise = (np.sum(weights * (x - model) ** 2) + np.vdot(grams, spreads)) / count
-            columns = columns @ np.linalg.cholesky(moments.mean(axis=0))  # which speeds EM up
-        yield model
-        if deadline.is_past:
-            return
+    sizes, slack = np.sqrt(values[: right.shape[1]]), np.sqrt(1 - trust)
+    left, freedom = filled @ right / sizes, 1 - np.sqrt(values[len(sizes)]) / sizes
 
+    def rest(z: Array) -> Array:
+        z = z - z @ right * freedom @ right.T
+        return z - left * freedom @ (left.T @ z)
 
-def _weighted_sums(weights: Array, matrices: Array) -> Array:
-    return (weights @ matrices.reshape(len(matrices), -1)).reshape(-1, *matrices.shape[1:])
+    def curvature(step: Array) -> Array:
+        step = step.reshape(x.shape)
+        return (trust * step + slack * rest(slack * step)).ravel()
+
+    pull = trust * (x - filled) * inverse(slack) - slack * rest(filled)
+    system = LinearOperator((x.size, x.size), curvature, dtype=float)
+    return slack * cg(system, pull.ravel(), maxiter=_GRADIENTS)[0].reshape(x.shape)

@@ -7,14 +7,13 @@ noise past the edge, so the phi is the one that leaves fewest eigenvalues there.
 """
 
 import functools
-import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from skggbpl._data.algebra import ROUNDING, inverse
-from skggbpl._factorisation.rank.filling import fits, typical_weights
+from skggbpl._factorisation.rank.filling import correction, typical_weights
 from skggbpl._factorisation.rank.unfolding import Unfolding
 from skggbpl._parallel.clock import Deadline
 from skggbpl._typing import Array
@@ -25,16 +24,24 @@ _LEEWAY, _SPREADS = 0.05, 4.5
 # The powers of 10 that are tried for phi, where the median x is 1; then those beside the best.
 # The middle comes first, since the deadline may allow no other.
 _DECADES, _STEPS = sorted(range(-3, 4), key=abs), (0.5, 0.25)
-_SCALINGS = 8
-# Uncertain cells are filled in from a fit of at most this rank, and of half a row's cells.
-_FILL_RANK = 20
+_SCALINGS, _PASSES = 8, 30
+# The multiple of the edge from which an eigenvalue is plain to see.
+STRONG = 2
 
 
 class Spectrum(NamedTuple):
     evidence: Array  # each eigenvalue over the edge, the largest first
     n_signal: int  # of those that are clearly past the edge
-    misfit: float  # of the others to the law: Kolmogorov's distance; infinite if no fill was sound
+    misfit: float  # of the others to the law: Kolmogorov's distance
     plain: Array  # the eigenvalues with no scaling
+    x: Array  # filled in
+    is_full: bool  # whether no more could be counted
+    has_more: bool  # whether others stand far above the last ones
+
+    def equalised(self) -> tuple[Array, int]:
+        """The evidence and the count again, with no law for the variance."""
+        values = _eigenvalues(_equaliser(self.x) * self.x)
+        return _against_the_edge(values, len(self.x), self.n_signal)
 
 
 def spectrum(matrix: Unfolding, beta: float, deadline: Deadline) -> Spectrum:
@@ -42,27 +49,47 @@ def spectrum(matrix: Unfolding, beta: float, deadline: Deadline) -> Spectrum:
     x = x / np.abs(x).max()
     variance = np.where(x != 0, np.abs(x), beta >= 2) ** (2 - beta)
     if weights is None:
-        return _of(x, variance, x * x, deadline)
+        return _of(x, variance, x * x, _most(x.shape[1]), deadline)
     # Weights are levelled over the rows and columns, and a cell then counts in full from 1.
     roots = np.sqrt(typical_weights(weights))
     x, weights = x * roots, weights / roots**2
     trust = np.minimum(weights, 1)
-    terms, found = (trust**2 * variance * inverse(weights), (trust * x) ** 2), []
-    most = min(_FILL_RANK, max(int(np.count_nonzero(weights)) // (2 * len(x)), 1))
-    for rank, model in enumerate(itertools.islice(fits(x, weights, deadline), most), 1):
-        found.append(_of(model + trust * (x - model), *terms, deadline))
-        # Too low a rank fills in badly, which can hide components. So the next must agree.
-        if rank > 1 and found[-2].n_signal < rank and found[-1].n_signal <= rank:
-            return found[-2]
-    return found[-1]._replace(misfit=np.inf)
+    terms = trust**2 * variance * inverse(weights), (trust * x) ** 2
+    most = _most(round(np.count_nonzero(weights) / len(x)))
+    return _of(_filled(x, trust, most, deadline), *terms, most, deadline)
 
 
-def _of(x: Array, variance: Array, squares: Array, deadline: Deadline) -> Spectrum:
+def count_above(evidence: Array, count: int, bar: float) -> int:
+    return max(int(np.sum(evidence[:count] > bar)), 1)
+
+
+def _most(width: int) -> int:
+    """The most components that rows of so many cells can show. The rest must show the noise."""
+    return max(width // 2, min(width - 3, 10), min(width - 1, 2), 1)
+
+
+def _filled(x: Array, trust: Array, most: int, deadline: Deadline) -> Array:
+    """Each pass uses the strong components of the last. A weak one would feed on its own fill."""
+    filled = trust * x
+    for _ in deadline.paced(_PASSES):
+        scales = _equaliser(filled)  # or a badly filled row would count as a component
+        values, vectors = _eigenpairs(scales * filled)
+        evidence, count = _against_the_edge(values, len(x), most)
+        strong = vectors[:, : count_above(evidence, count, STRONG)]
+        step = correction(scales * filled, scales * x, trust, values, strong)
+        filled += step / scales
+        if np.max(step**2) < _LEEWAY * values[0] / evidence[0] / len(x):  # lost in a cell's noise
+            break
+    return filled
+
+
+def _of(x: Array, variance: Array, squares: Array, most: int, deadline: Deadline) -> Spectrum:
     squares = squares * (np.median(variance[squares > 0]) / np.median(squares[squares > 0]))
 
     @functools.cache
     def at(power: float) -> tuple[Array, int]:
-        return _against_the_edge(_eigenvalues(_whitened(x, variance + 10**power * squares)), len(x))
+        values = _eigenvalues(_whitened(x, variance + 10**power * squares))
+        return _against_the_edge(values, len(x), most)
 
     def excess(power: float) -> tuple[int, float]:
         evidence, count = at(power)
@@ -78,7 +105,8 @@ def _of(x: Array, variance: Array, squares: Array, deadline: Deadline) -> Spectr
     noise = evidence[count:][::-1]
     grid, law = _marchenko_pastur(len(noise) / (len(x) - count))
     misfit = np.abs(np.interp(noise, grid, law) - (np.arange(len(noise)) + 0.5) / len(noise)).max()
-    return Spectrum(evidence, count, misfit, _eigenvalues(x))
+    shown = count_above(*_against_the_edge(evidence, len(x), len(evidence) - 1), STRONG)
+    return Spectrum(evidence, count, misfit, _eigenvalues(x), x, count == most, shown > count)
 
 
 def _whitened(x: Array, variance: Array) -> Array:
@@ -90,20 +118,32 @@ def _whitened(x: Array, variance: Array) -> Array:
     return x * np.sqrt(rows)[:, None] * np.sqrt(columns)
 
 
+def _equaliser(x: Array) -> Array:
+    """Scales that level a noise of unknown variance: the Dyson equaliser (Landa and Kluger)."""
+    values, vectors = _eigenpairs(x)
+    damped = 1 / (values + np.median(values))
+    leverages = (x @ vectors) ** 2 @ damped, vectors**2 @ (values * damped)
+    return np.sqrt(np.outer(*(np.maximum(inverse(each) - 1, ROUNDING) for each in leverages)))
+
+
+def _eigenpairs(x: Array) -> tuple[Array, Array]:
+    values, vectors = np.linalg.eigh(x.T @ x)
+    return np.maximum(values[::-1], ROUNDING * values[-1]), vectors[:, ::-1]
+
+
 def _eigenvalues(x: Array) -> Array:
     values = np.linalg.eigvalsh(x.T @ x)[::-1]
     return np.maximum(values, ROUNDING * values[0])
 
 
-def _against_the_edge(values: Array, n_rows: int) -> tuple[Array, int]:
+def _against_the_edge(values: Array, n_rows: int, most: int) -> tuple[Array, int]:
     """The last eigenvalue that passes the edge which the median of those after it implies."""
-    width = len(values)
-    counts = np.arange(max(width // 2, min(width - 3, 10), min(width - 1, 2)) + 1)
+    width, counts = len(values), np.arange(most + 1)
     middles = (values[(width + counts - 1) // 2] + values[(width + counts) // 2]) / 2
     edges = middles / np.interp((width - counts) / (n_rows - counts), *_medians())
     spread = (n_rows**-0.5 + width**-0.5) ** (1 / 3) / (n_rows**0.5 + width**0.5)
     bars = edges * (1 + _LEEWAY + _SPREADS * spread)
-    count = counts[1:][values[: len(counts) - 1] > bars[1:]].max(initial=0)
+    count = counts[1:][values[:most] > bars[1:]].max(initial=0)
     return values / edges[count], int(count)
 
 

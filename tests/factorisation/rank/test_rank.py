@@ -1,5 +1,7 @@
 """`n_components="infer"`."""
 
+import re
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from sklearn.datasets import load_digits
 
 from examples.benchmarks.measures import matched_cosine
 from skggbpl import DegenerateFitWarning, HeldOutSearch, RankPathDisplay, SparseNMF
+from skggbpl._factorisation.rank import spectrum, unfolding
 from tests.helpers import compose, estimator_for, hide
 
 # The rank is the point here, and a rough fit will do.
@@ -99,6 +102,90 @@ def test_no_clear_rank_is_a_warning_with_a_range():
     assert 1 < int(low) <= model.n_components_ <= int(high) < 64
     model.set_params(n_components=int(low)).fit(X)
     assert not hasattr(model, "rank_path_")
+
+
+def range_in(warning):
+    low, high = re.search(r"no clear rank: (\d+) to (\d+)", str(warning.message)).groups()
+    return range(int(low), int(high) + 1)
+
+
+@pytest.mark.parametrize(
+    ("rank", "transform"),
+    [(1, np.log1p), (2, np.log1p), (3, np.arcsinh), (5, lambda x: 30 + np.log1p(x))],
+)
+def test_the_range_holds_the_rank_of_transformed_counts(rank, transform):
+    rng = np.random.default_rng(0)
+    mean = rng.dirichlet(np.full(rank, 0.4), 200) @ rng.dirichlet(np.full(120, 0.3), rank)
+    X = rng.poisson(1200 * mean * rng.lognormal(0, 0.4, (200, 1)))
+    with pytest.warns(DegenerateFitWarning) as caught:
+        fitted = inferred(transform(1e4 * X / X.sum(axis=1, keepdims=True)))
+    assert rank in range_in(caught[0])
+    assert fitted <= 2 * rank + 1
+    assert "limit" not in str(caught[0].message)
+
+
+def mixtures(shape, rank, noise=0.01):
+    rng = np.random.default_rng(0)
+    W = rng.gamma(1, 1, (shape[0], rank)) * (rng.random((shape[0], rank)) < 0.3)
+    W += np.eye(rank)[rng.integers(rank, size=shape[0])]
+    return np.abs(rng.normal(W @ rng.gamma(0.3, 1, (rank, shape[1])), noise))
+
+
+@pytest.mark.parametrize("form", ["tall", "wide", "counts", "missing", "capped", "on a baseline"])
+def test_a_rank_past_the_limit_is_a_warning(form, monkeypatch):
+    X, rank = mixtures((200, 24), 16), 16
+    if form == "counts":
+        X = np.random.default_rng(0).poisson(100 * X)
+    if form == "missing":
+        X, rank = hide(mixtures((200, 30), 14), 0.3), 14
+    if form == "capped":
+        X = mixtures((200, 60), 16)
+        monkeypatch.setattr(unfolding, "_WIDTH", 24)
+    X = {"wide": X.T, "on a baseline": X + 50}.get(form, X)
+    with pytest.warns(DegenerateFitWarning, match="'infer' is at its limit") as caught:
+        inferred(X, beta_loss=1 if form == "counts" else 2)
+    assert rank in range_in(caught[0])
+
+
+@pytest.mark.slow
+def test_a_search_finds_a_rank_past_the_limit():
+    X, model = mixtures((300, 24), 15), SparseNMF("infer", sparsity=None, tol=1e-3, random_state=0)
+    with pytest.warns(
+        DegenerateFitWarning, match="at most 12 .* HeldOutSearch, with sparsity=None"
+    ):
+        model.fit(X)
+    search = HeldOutSearch(model, {"n_components": [12, 15, 21]}, random_state=0).fit(X)
+    assert search.best_params_ == {"n_components": 15}
+    assert search.best_estimator_.relative_error_ < 0.01
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_a_rank_at_the_limit_is_found_in_silence(noise):
+    assert inferred(mixtures((200, 24), 12, noise)) == 12
+
+
+@pytest.mark.slow
+def test_penalties_that_find_a_rank_past_the_limit_do_not_warn():
+    X = np.random.default_rng(0).poisson(100 * mixtures((400, 24), 14, 0))
+    assert inferred(X, beta_loss=1, sparsity=("bic", None), tol=1e-4, random_state=0) == 14
+
+
+@pytest.mark.parametrize("change", ["one NaN", "a few NaN", "empty samples", "scale", "weights"])
+def test_what_adds_nothing_leaves_a_high_rank_as_it_was(change, monkeypatch):
+    def counted(x):
+        calls.append(x.shape)
+        return eigenvalues(x)
+
+    X, calls, eigenvalues = mixtures((160, 70), 26), [], spectrum._eigenvalues
+    monkeypatch.setattr(spectrum, "_eigenvalues", counted)
+    assert inferred(X) == 26
+    n_calls = len(calls)
+    X.flat[{"one NaN": [0], "a few NaN": [0, 1, 70, 999, 5000]}.get(change, [])] = np.nan
+    if change == "empty samples":
+        X = np.insert(X, [0, 9, 50], [[0], [np.nan], [0]], axis=0)
+    weights = np.full(X.shape, 1e-3) if change == "weights" else None
+    assert inferred(1e-8 * X if change == "scale" else X, weights) == 26
+    assert len(calls) == 2 * n_calls
 
 
 def test_too_few_cells_leave_the_rank_in_doubt():

@@ -39,8 +39,9 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
 
     Each candidate is fitted with some cells hidden, and scored on those by its own loss:
     one minus the squared relative error. Unlike an estimator's ``score``, this falls again
-    once a model is large enough to fit noise. All candidates see the same splits. It warns if the
-    best of three or more numbers is the highest or the lowest.
+    once a model is large enough to fit noise. Wild predictions, which are far worse than none, at
+    most double the loss. All candidates see the same splits. It warns if the best of three or more
+    numbers is the highest or the lowest.
 
     Parameters
     ----------
@@ -300,8 +301,13 @@ def _evaluate(
     model = np.concatenate([cells.model(factors) for cells in hidden])
     null = 0.0 if family.is_quadratic else float(np.average(truth, weights=weights))
     losses = [weights * of_cells(family, truth, each) for each in (model, null)]
-    is_kept = (losses[0] <= estimator._spike_bar) | (truth < model)
+    spikes = estimator._fitted(factors[1:], learns=False).spikes(X.values)
+    strides = np.cumprod([1, *shape[:-1]])
+    is_kept = ~np.isin(strides @ coords, strides @ spikes)
     misfit, null_misfit = (each.sum(where=is_kept) for each in losses)
+    # A cell is wild if it costs more than with no model, and than an average cell does with none.
+    tame = np.minimum(losses[0], np.maximum(losses[1], null_misfit / len(truth))).sum(where=is_kept)
+    misfit = tame + min(misfit - tame, tame)
     return 1 - misfit / (null_misfit or 1), 1 - estimator.relative_error_**2, seconds
 
 

@@ -45,6 +45,18 @@ def test_sparse_and_parallel_searches_agree_with_the_plain_one(X):
     assert_allclose(other.cv_results_["mean_test_score"], plain, rtol=1e-6)
 
 
+@pytest.mark.slow
+def test_a_few_wild_predictions_do_not_choose_the_rank():
+    """A hidden cell that alone marks a source leaves that source's code free."""
+    rng = np.random.default_rng(4)
+    mean = rng.lognormal(0, 1.5, (300, 5)) @ (rng.dirichlet(np.full(13, 0.15), 5) + 1e-4)
+    U = (0.1 * mean + 0.01 * np.median(mean, axis=0)) * np.where(rng.random((300, 13)) < 0.3, 10, 1)
+    X = np.abs(rng.normal(mean, U))
+    search = search_for(X, {"n_components": [1, 4, 5, 7]}, {"sparsity": None}).fit(X, weights=U**-2)
+    assert search.best_params_ == {"n_components": 5}
+    assert search.best_index_ == search.cv_results_["mean_test_score"].argmax()
+
+
 def test_sampled_zeros_are_weighted_to_stand_for_all(monkeypatch):
     monkeypatch.setattr(holdout, "ENOUGH_CELLS", 0)
     X = sparse.random_array((1000, 1000), density=0.01, rng=0)

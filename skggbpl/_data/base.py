@@ -21,7 +21,7 @@ import numpy as np
 from skggbpl._data import algebra
 from skggbpl._data.algebra import without
 from skggbpl._data.cells import Cells
-from skggbpl._parallel.shards import Sharded, apply, total
+from skggbpl._parallel.shards import Sharded, apply, local, total
 from skggbpl._typing import Array, Factor, Factors
 
 R = TypeVar("R", bound=Factor)
@@ -38,6 +38,14 @@ class CellWeights(NamedTuple):
     total: float
     least: float
     largest: float
+
+
+class Tally(NamedTuple):
+    """The samples that have a nonzero, their observed cells, and the sum of the cells' weights."""
+
+    n_samples: float
+    n_cells: float
+    weight: float
 
 
 class Excerpt(NamedTuple):
@@ -167,6 +175,11 @@ class Data(ABC, Generic[R]):
         """About the norm that X would have with no weights, and with no cell missing."""
         return math.sqrt(self.squared_norm / (self.mean_mode_weight * self.mean_weight or 1))
 
+    @functools.cached_property
+    def tally(self) -> Tally:
+        """What statistics count, so that an empty sample changes none of them."""
+        return Tally(*(each or 1 for each in total(_tally, self.shards)))
+
     @property
     def sample_ranges(self) -> range | Sharded[range]:
         """The samples that each shard holds."""
@@ -180,6 +193,12 @@ class Data(ABC, Generic[R]):
         """A factor of rank 1."""
         indices = range(self.shape[mode]) if mode else self.sample_ranges
         return apply(lambda rows, dtype: np.ones((len(rows), 1), dtype), indices, self.dtype)
+
+    def nonempty(self) -> Factor:
+        """A factor that is 1 for the samples with a nonzero, and 0 for those that hold nothing."""
+        ones: list[Any] = self.all_ones()
+        sums = self.weighed(self.mttkrp(ones[1:], 0), 0)
+        return apply(lambda sums: (sums != 0).astype(sums.dtype), sums)
 
     def all_ones(self) -> list[Factor]:
         """The model that is 1 in every cell."""
@@ -322,6 +341,16 @@ class LocalData(Data[Array]):
 
     def row_grams(self, others: Sequence[Array], mode: int, rows: slice) -> Array:
         return self.gram(others)[None].copy()
+
+
+def _tally(data: LocalData) -> Array:
+    ones, is_nonempty = [*map(local, data.all_ones()[1:])], local(data.nonempty())[:, 0] > 0
+    n_cells = is_nonempty.sum() * math.prod(data.shape[1:])
+    if not data.is_even and (marked := (excerpt := data.excerpt(is_nonempty)).marked):
+        n_cells = n_cells - marked.count if excerpt.marks_missing else marked.count
+    n_cells *= math.prod(np.mean(each > 0) for m, each in data.mode_weights.items() if m)
+    weights = np.ravel(local(data.observed_sums(ones, 0))) * is_nonempty
+    return np.array([is_nonempty.sum(), n_cells, weights.sum()], float)
 
 
 def _gram(factor: Array, dtype: np.dtype) -> Array:

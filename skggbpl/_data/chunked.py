@@ -10,12 +10,13 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask import delayed
 from scipy import sparse
 
 from skggbpl._data.base import CellWeights, Data, LocalData
 from skggbpl._data.cells import Cells
 from skggbpl._data.dense import DenseData
-from skggbpl._data.local import as_dense, float_type, with_missing
+from skggbpl._data.local import as_coo, as_dense, float_type, is_sparse, strided, with_missing
 from skggbpl._data.sparse import SparseData
 from skggbpl._data.weighing import Weighted
 from skggbpl._parallel.clock import Clock
@@ -213,6 +214,19 @@ def lazily_missing(X: Any, coords: Sequence[Array]) -> Any:
     return X.map_blocks(of_chunk, meta=X._meta.astype(float_type(X.dtype)))
 
 
+def some_rows(X: Any, stride: int, first: int) -> Any:
+    """X[first::stride], in memory. Dask cannot slice or join every kind of sparse chunk."""
+    chunks = zip(X.to_delayed().flat, np.cumsum([0, *X.chunks[0]]), strict=False)
+    parts = da.compute(*(delayed(strided)(c, stride, (first - at) % stride) for c, at in chunks))
+    if not any(map(is_sparse, parts)):
+        return np.concatenate([*map(as_dense, parts)])
+    parts = [as_coo(part) for part in parts]
+    coords, sizes = np.hstack([part.coords for part in parts]), [part.shape[0] for part in parts]
+    coords[0] += np.cumsum([0, *sizes[:-1]]).repeat([part.nnz for part in parts])
+    values = np.concatenate([part.data for part in parts])
+    return sparse.coo_array((values, tuple(coords)), (sum(sizes), *X.shape[1:]))
+
+
 def _reads(X: Any, read: Read) -> list[Read]:
     return [functools.partial(_read_as_declared, read, (n, *X.shape[1:])) for n in X.chunks[0] if n]
 
@@ -238,7 +252,7 @@ def by_samples(X: Any) -> Any:
     if sparse.issparse(X._meta):  # older releases of Dask can join only SciPy's matrices
         X = X.map_blocks(sparse.csr_matrix, meta=sparse.csr_matrix(X._meta))
     # Fewer rows a chunk keep the chunks about as large as they were.
-    rows = max(X.chunksize[0] // math.prod(X.numblocks[1:]), 1)
+    rows = max(max(X.chunks[0]) // math.prod(X.numblocks[1:]), 1)
     return X.rechunk((rows, *[-1] * (X.ndim - 1)))
 
 

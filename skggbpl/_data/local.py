@@ -138,6 +138,16 @@ def with_missing(X: Any, coords: Sequence[Array]) -> Any:
     return sparse.coo_array((values, tuple(np.hstack([X.coords, coords]))), X.shape)
 
 
+def strided(X: Any, stride: int, first: int) -> Any:
+    """X[first::stride], for any format. `first` is below `stride`."""
+    if not is_sparse(X) or X.format == "csr":
+        return X[first::stride]
+    rows, *rest = (X := as_coo(X)).coords
+    is_kept, n_rows = rows % stride == first, len(range(first, X.shape[0], stride))
+    coords = (index[is_kept] for index in (rows // stride, *rest))
+    return sparse.coo_array((X.data[is_kept], tuple(coords)), (n_rows, *X.shape[1:]))
+
+
 def _observed_cells(X: Any, shape: tuple[int, ...]) -> Cells:
     check_room_for_cells(
         shape,

@@ -22,7 +22,9 @@ def checked_totals(
                 "to leave that cell out."
             )
         if low < 0 and if_negative:
-            hint = _IF_SCALED if -low < max(high, 1) else ""  # and no code, such as -999
+            is_small = -low < max(high, 1)
+            hint = f" If {low:g} marks a missing value, put NaN in its place instead."
+            hint = hint * bool(low % 1 == 0 or not is_small) + _IF_SCALED * bool(is_small)
             raise ValueError(f"Negative values in data: X holds {low:.3g}. {if_negative}{hint}")
         wide = flat[s].astype(float, copy=False)
         squared_norm = np.vdot(wide, wide if weights is None else wide * weights[s])

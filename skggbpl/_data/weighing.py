@@ -18,9 +18,11 @@ from skggbpl._data.local import (
     check_indices,
     check_room_for_cells,
     float_type,
+    is_dask,
     is_sparse,
     local_data,
     refuse_zeros,
+    strided,
 )
 from skggbpl._data.sparse import SparseData
 from skggbpl._data.totals import checked_totals
@@ -50,6 +52,19 @@ class Weighted:
         for first in range(0, self.shape[0], size):
             array, *weights = (read(slice(first, first + size)) for read in readers)
             yield Weighted(array, weights, self.is_by_cell)
+
+    def every(self, stride: int, first: int = 0) -> "Weighted":
+        """Every so many of its samples, in memory."""
+        array, *weights = (_every(each, stride, first) for each in [self.array, *self.weights])
+        return Weighted(array, weights, self.is_by_cell)
+
+
+def _every(array: Any, stride: int, first: int) -> Any:
+    if is_dask(array):
+        from skggbpl._data import chunked
+
+        return chunked.some_rows(array, stride, first if array.shape[0] > 1 else 0)
+    return strided(array, stride, first) if array.shape[0] > 1 else array
 
 
 def _reader_of_rows(array: Any) -> Callable[[slice], Any]:
@@ -89,7 +104,7 @@ def weighted_data(
     is_mask = not np.any(cells.weights != 1)
     if is_mask and not any(map(is_sparse, [X, *parts])):
         return read(np.where(math.prod(parts) > 0, X, np.nan))
-    return _listed(cells.unweighted() if is_mask else cells, if_negative, zeros)
+    return observed_only(cells.unweighted() if is_mask else cells, if_negative, zeros)
 
 
 def checked_weights(part: Any, given: tuple[int, ...], shape: tuple[int, ...]) -> Any:
@@ -176,7 +191,8 @@ def _joined(X: sparse.coo_array, weights: sparse.coo_array) -> tuple[Any, Array,
     return joined.coords, joined.data.real.astype(X.dtype), joined.data.imag.copy()
 
 
-def _listed(observed: Cells, if_negative: str | None, zeros: str) -> LocalData:
+def observed_only(observed: Cells, if_negative: str | None, zeros: str) -> LocalData:
+    """The data in which all other cells are missing."""
     x = observed.values
     squared_norm, n_nonzero = checked_totals(x, if_negative, observed.weights)
     if zeros == "refused":

@@ -21,12 +21,12 @@ class Whitened:
     @classmethod
     def by_weights(cls, data: Data[Factor]) -> "Whitened":
         """X times the root of each index's typical weight."""
-        return cls(data, {m: apply(np.sqrt, each) for m, each in _typical_weights(data).items()})
+        return cls(data, {m: apply(np.sqrt, each) for m, each in typical_weights(data).items()})
 
     @classmethod
     def as_counts(cls, data: Data[Factor]) -> "Whitened":
         """The weighted counts over the roots of their margins, as in correspondence analysis."""
-        ones, weights = data.all_ones(), _typical_weights(data)
+        ones, weights = data.all_ones(), typical_weights(data)
         scales = {}
         for mode in range(len(ones)):
             margin = data.weighed(data.mttkrp(without(ones, mode), mode), mode)
@@ -52,7 +52,7 @@ class Whitened:
         return [self.scaled_back(factor, mode) for mode, factor in enumerate(factors)]
 
 
-def _typical_weights(data: Data[Factor]) -> dict[int, Factor]:
+def typical_weights(data: Data[Factor]) -> dict[int, Factor]:
     """Each index's weight: for cells' weights the geometric mean, which no huge one sways."""
     if not data.cell_weights:
         return data.mode_weights

@@ -17,12 +17,14 @@ from skggbpl._estimators.callbacks import CallbackSupportMixin, FitTasks, with_c
 from skggbpl._estimators.counterparts import naming_counterparts, refuse_foreign
 from skggbpl._estimators.diagnosis import (
     warn_if_degenerate,
+    warn_if_misread,
+    warn_if_spikes_recur,
     warn_if_stream_is_degenerate,
 )
 from skggbpl._estimators.formats import FORMAT_VERSION, migrated, packed, unpacked
 from skggbpl._estimators.model import FittedModel, shape_of, work_of
 from skggbpl._estimators.parameters import check_parameters, check_rank, with_targets
-from skggbpl._factorisation.encoder import Encoding, encode
+from skggbpl._factorisation.encoder import Encoding, encode, reordered, usual_weight
 from skggbpl._factorisation.fit import factorise
 from skggbpl._factorisation.model import Fit, Model
 from skggbpl._factorisation.noise.dispersion import having_seen
@@ -30,7 +32,7 @@ from skggbpl._factorisation.reader import variance_ratios
 from skggbpl._factorisation.settings import Settings
 from skggbpl._factorisation.stream import batch
 from skggbpl._factorisation.stream.state import summarise
-from skggbpl._input.factors import Part, check_fixed, check_start, rank_of
+from skggbpl._input.factors import Part, check_fixed, check_start, marks_of, rank_of
 from skggbpl._input.labels import order_of
 from skggbpl._input.reading import Input
 from skggbpl._parallel.clock import Deadline, running_clock
@@ -177,16 +179,22 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
                 self._input_shape, self._labels = data.array.shape[1:], data.labels(1)
                 with factorise(data.values, settings, given, rng, deadline, watch) as fit:
                     self._keep(fit, settings)
+                    self._needs_weights = data.weighs_within_samples
+                    if data.weights is not None:
+                        own = self._fitted(fit.model.features, learns=False).reader.feature_weights
+                        self._usual_weight = usual_weight(fit.problem, fit.model.factors, own)
+                    if fit.spikes is not None:
+                        warn_if_spikes_recur(fit.spikes, shape[1:])
                     if is_batch:  # it need not show all that the stream holds
+                        warn_if_misread(data.values, fit, settings)
                         model = fit.model
                         self._stream = batch.begin(
                             fit.problem, model.features, model.summary, model.relative_error
                         )
                     else:
                         warn_if_unconverged(self.stop_reason_, self.max_iter, self.tol)
-                        warn_if_degenerate(fit, settings, given is not None)
-        is_encoded = not data.is_lazy and (fit.spikes is None or not fit.spikes.size)
-        if not is_encoded:
+                        warn_if_degenerate(data.values, fit, settings, given is not None)
+        if data.is_lazy:
             return self._encode(data, fit.model.features)
         return csr_array(fit.model.factors[0]) if self.sparse_output else fit.model.factors[0]
 
@@ -196,7 +204,10 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
         if not hasattr(self, "n_components_"):
             self._fit(X, y, weights, start, *fixed, is_batch=True)
             return
-        features, summary, encoding = self._features, self._summary, self._encoding
+        # A user may have reordered the components, but the running sums are in the fitted order.
+        features, order = self._features, self._order
+        features = [reordered(factor, np.argsort(order)) for factor in features]
+        summary, encoding = self._summary, self._encoding
         batches.check_in_memory(data := self._check_samples(X, weights, shape_of(features)))
         if data.dtype != features[0].dtype:
             data = replace(data, array=data.array.astype(features[0].dtype))
@@ -208,12 +219,13 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
         settings = batches.for_later_batch(self, data.array.shape[0], features, encoding, summary)
         settings = with_targets(settings, y, data.array.shape[0], is_batch=True)
         with team(work_of(data.array.shape, settings.rank)), self._all_or_nothing():
-            fitted = self._fitted(features, learns=True)
+            fitted = self._fitted(self._features, learns=True)
+            reader, hidden = fitted.reader, fitted.spikes(data.values)
+            values = reader.without(data.values, hidden)
             if self._pearson_sums is not None:
-                fitted = replace(fitted, reader=having_seen(fitted.reader, data.values))
-                self.__dict__.update(_dispersion(fitted.reader.pearson_sums, encoding, features))
-            hidden = fitted.spikes(data.values)
-            with fitted.reader.loss(data.values, hidden=hidden) as loss:
+                reader = having_seen(reader, values)
+                self.__dict__.update(_dispersion(reader.pearson_sums, encoding, features))
+            with reader.loss(values) as loss:
                 problem = settings.problem(loss)
                 if not summary:  # an older model has none, so the batch stands in for its samples
                     codes = encode(loss, features, encoding)
@@ -222,14 +234,19 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
                     problem, features, summary, self.relative_error_
                 )
                 learnt = batch.learn(problem, settings.solver.gamma, features, encoding, stream)
-                self.__dict__.update(self._factor_attributes(None, learnt.features))
+                features = [reordered(factor, order) for factor in learnt.features]
+                self.__dict__.update(self._factor_attributes(None, features))
+                self._marks = marks_of(learnt.features)
+                self._needs_weights |= data.weighs_within_samples
                 self.__dict__.update(batches.attributes(self, problem, learnt))
+                self.component_shares_ = learnt.shares[order]
             if self.robust:
                 self.outliers_ = tuple(hidden)
+                warn_if_spikes_recur(hidden, shape_of(features))
             warn_if_stream_is_degenerate(learnt, stream, problem, settings)
 
     def _keep(self, fit: Fit, settings: Settings) -> None:
-        self.__dict__.update(self._attributes(fit.model), _spike_bar=fit.spike_bar)
+        self.__dict__.update(self._attributes(fit.model), _screen=fit.screen)
         self.history_, self.stop_reason_ = fit.run.history, fit.run.stop_reason
         self.n_iter_ = len(self.history_["objective"])
         optional = {
@@ -298,7 +315,7 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
             "n_components_": len(model.shares),
             "max_nonzeros_": model.max_nonzeros,
             "alpha_": model.alphas,
-            "background_": bool(model.encoding["background"]),
+            "background_": model.has_background,
             **_dispersion(model.pearson_sums, model.encoding, features),
             "component_shares_": model.shares,
             "reconstruction_err_": math.sqrt(2 * model.loss),
@@ -308,7 +325,10 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
             "_encoding": model.encoding,
             "_summary": model.summary,
             "_stream": None,
-            "_spike_bar": math.inf,
+            "_screen": None,
+            "_needs_weights": False,
+            "_usual_weight": 1.0,
+            "_marks": marks_of(features),
             "_format_version": FORMAT_VERSION,
         }
 

@@ -95,7 +95,7 @@ def for_later_batch(
             family_of(encoding["beta"]).name,
         ),
         "dispersion": _dispersions(estimator, encoding),
-        "robust": (estimator.robust, estimator._spike_bar < math.inf),
+        "robust": (estimator.robust, bool(estimator._screen)),
         "background": (bool(settings.limits[0].domain.background), bool(encoding["background"])),
     }
     for name, (wanted, actual) in fitted.items():
@@ -130,14 +130,13 @@ def _dispersions(estimator: Any, encoding: Encoding) -> tuple[Any, Any]:
 
 
 def attributes(estimator: Any, problem: CPProblem, learnt: Learnt) -> dict[str, Any]:
-    """The fitted attributes after a batch, but for the factors."""
+    """The fitted attributes after a batch, but for the factors and their shares."""
     samples, *rest = problem.limits
     counts = [estimator.max_nonzeros_[0] if samples.is_penalised else samples.max_nonzeros]
     counts += [c.reported(c.domain.block(f)) for c, f in zip(rest, learnt.features, strict=True)]
     return {
         "max_nonzeros_": tuple(counts),
         "alpha_": tuple(problem.alphas),
-        "component_shares_": learnt.shares,
         "reconstruction_err_": math.sqrt(2 * learnt.loss),
         "relative_error_": problem.relative_error(learnt.loss),
         "objective_": learnt.objective,

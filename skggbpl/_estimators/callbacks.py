@@ -45,8 +45,7 @@ class FitTasks:
     def __init__(self, estimator: Any, X: Any, y: Any) -> None:
         self._arguments = {"estimator": estimator, "X": X, "y": y}
         self._max_iter = estimator.max_iter
-        n_starts = None if estimator.robust else estimator.n_init
-        self._fit = estimator._init_callback_context(max_subtasks=n_starts)
+        self._fit = estimator._init_callback_context(max_subtasks=estimator.n_init)
 
     @contextmanager
     def whole_fit(self) -> Iterator[None]:

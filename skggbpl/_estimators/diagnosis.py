@@ -10,17 +10,20 @@ from skggbpl._checks import warn
 from skggbpl._data.algebra import ENOUGH_CELLS, without
 from skggbpl._data.base import Data, LocalData
 from skggbpl._data.nonzeros import count_all
+from skggbpl._data.weighing import Weighted
+from skggbpl._estimators import misreading
 from skggbpl._factorisation import ridge
 from skggbpl._factorisation.encoder import free_codes
 from skggbpl._factorisation.losses.base import Loss
 from skggbpl._factorisation.losses.cellwise import Cellwise
 from skggbpl._factorisation.model import Fit
-from skggbpl._factorisation.noise import spikes
+from skggbpl._factorisation.noise import pilot, spikes
 from skggbpl._factorisation.problem import NEGLIGIBLE, CPProblem
 from skggbpl._factorisation.settings import Settings
 from skggbpl._factorisation.steps.coordinate import CoordinateSolver
 from skggbpl._factorisation.stream.batch import Learnt
 from skggbpl._factorisation.stream.state import Stream
+from skggbpl._kernels.families import family_of
 from skggbpl._parallel.shards import gather, total
 from skggbpl._progress import report
 from skggbpl._typing import Array, Factor
@@ -29,8 +32,6 @@ from skggbpl._typing import Array, Factor
 _MANY = 0.1
 # A fill above this many times the largest observed value is not believable.
 _WILD = 2.0
-# X counts as centred if its sum is below this share of that of its magnitudes.
-_CENTRED = 0.05
 # A stream is judged once it has had this many samples a component.
 _ENOUGH = 20
 # It drifts if a batch has this many times the squared error of the last ones.
@@ -44,16 +45,35 @@ class DegenerateFitWarning(UserWarning):
     """A fit is of little use, as with empty components or spikes. The message has the remedy."""
 
 
-def warn_if_degenerate(fit: Fit, settings: Settings, is_given: bool) -> None:
+def warn_if_degenerate(X: Weighted, fit: Fit, settings: Settings, is_given: bool) -> None:
     report("checking the fit")
     if not fit.problem.data.squared_norm:
         warn("X has no nonzero value, so the model is empty. Check X.", DegenerateFitWarning)
         return
-    diagnosis = _Diagnosis(fit.problem.loss, fit, settings, is_given)
+    diagnosis = _Diagnosis(X, fit.problem.loss, fit, settings, is_given)
     if message := " ".join(diagnosis.findings()):
         head, loosen, rest = message.partition(diagnosis.loosen)
         rest = rest.replace(diagnosis.loosen, "loosen the budget likewise")
         warn(head + loosen + rest, DegenerateFitWarning)
+
+
+def warn_if_misread(X: Weighted, fit: Fit, settings: Settings) -> None:
+    if finding := misreading.of_values(X, fit, settings.reader):
+        warn(finding, DegenerateFitWarning)
+
+
+def warn_if_spikes_recur(hidden: Array, sample_shape: tuple[int, ...]) -> None:
+    """Spikes fall anywhere. Those that keep to one place may be the peak of a missing component."""
+    places, counts = np.unique(hidden[1:], axis=1, return_counts=True)
+    usual = np.median(counts) if 2 * len(counts) > math.prod(sample_shape) else 1
+    if counts.max(initial=0) > spikes.FEW * usual:
+        place = ", ".join(map(str, places[:, counts.argmax()]))
+        warn(
+            f"robust=True left out feature {place} of {counts.max()} samples. If that is a signal "
+            "which the model lacks, call fit with these samples and a higher n_components; if it "
+            "is a faulty feature, put NaN in its place.",
+            DegenerateFitWarning,
+        )
 
 
 def warn_if_stream_is_degenerate(
@@ -91,6 +111,7 @@ def warn_if_stream_is_degenerate(
 
 @dataclass
 class _Diagnosis:
+    X: Weighted
     loss: Loss
     fit: Fit
     settings: Settings
@@ -99,12 +120,8 @@ class _Diagnosis:
     def findings(self) -> Iterator[str]:
         """Each says what is wrong, and what mends it."""
         rank = self.fit.problem.rank
-        if self._is_centred:
-            yield (
-                "The values of X add up to about 0, as those of centred data do. Nonnegative "
-                "factors cannot fit its negative half. Fit X as it was before centring, or shift "
-                "it by X - X.min(axis=0)."
-            )
+        if misread := misreading.of_values(self.X, self.fit, self.settings.reader):
+            yield misread
         elif ties := self._identical_samples():
             yield ties
         elif self._is_empty and not self._has_cutoffs:
@@ -117,6 +134,8 @@ class _Diagnosis:
             yield from self._uncovered_counts()
             yield from self._wild_fills()
             yield from self._spikes()
+        if self.settings.dispersion or self.loss.family.dispersion:
+            yield from misreading.scaled_counts(self.data)
         if (estimate := self.fit.rank_estimate) and estimate.is_cut_short:
             yield (
                 f"t_max ended the choice of the rank early, so {rank} components may be too many "
@@ -152,19 +171,6 @@ class _Diagnosis:
             if self.loss.family.is_quadratic
             else not model.shares.any()
         )
-
-    @property
-    def _is_centred(self) -> bool:
-        """Noise around a baseline of 0 is not, since the signal adds to its sum."""
-        data = self.data
-        if not self.loss.family.is_quadratic or not self.settings.reader.allow_negative:
-            return False
-        ones = data.all_ones()
-        net = data.overlap(ones)
-        # The sum of the magnitudes is at most this, which is at hand.
-        if net > _CENTRED * math.sqrt(data.squared_norm * data.model_squared_norm(ones)):
-            return False
-        return bool(net < _CENTRED * total(_sum_of_magnitudes, data.shards))
 
     @property
     def _is_out_of_time(self) -> bool:
@@ -253,10 +259,11 @@ class _Diagnosis:
 
     def _gaps(self) -> str:
         """Why the components miss samples that the budget has room for."""
-        if self._fixed.all():
+        if self._fixed.all() and not self.settings.has_penalties:
             return "The fixed components do not overlap them: add components that do."
         by_column = self._has_cutoffs and self.fit.problem.limits[0].is_by_component
-        remedies = self._settings_to_change() + [self.loosen] * (by_column or self._binds(1))
+        is_limited = by_column or self._binds(1) or self.settings.has_penalties
+        remedies = self._settings_to_change() + [self.loosen] * is_limited
         return f"To cover them, {'; or '.join([*remedies, 'raise n_components'])}."
 
     def _lost_features(self) -> Iterator[str]:
@@ -324,31 +331,33 @@ class _Diagnosis:
                 f"Missing cells are filled with values up to {filled:.3g}, though the largest "
                 f"observed is {observed:.3g}: too few cells hold the factors in place. Add a "
                 f"ridge, such as alpha={alpha:.2g}; HeldOutSearch can tune it."
+                + " If NaN stands for 0, pass X.fillna(0)."
+                * misreading.lacks_zeros(self.X, self.data, self.settings.reader)
             )
 
     def _spikes(self) -> Iterator[str]:
         model = self.fit.model
-        if not (found := spikes.dominating(self.fit.problem, model.factors, model.loss)):
+        if not (worst := spikes.dominating(self.fit.problem, model.factors, model.loss)):
             return
-        count, worst = len(found.losses), found.losses.argmax()
-        place = tuple(found.coords[:, worst].tolist())
+        if not (value := pilot.value_if_spike(self.X, self.settings, self.fit, worst)):
+            return
         remedy = "If they are spikes, set robust=True to leave them out."
-        if self.settings.is_robust and self._is_out_of_time:
-            remedy = "t_max ended the search for spikes early: raise it."
-        elif self.settings.is_robust:
+        if self.settings.is_robust:
             remedy = "robust=True has not found all such cells: put NaN in their place."
-        if self.loss.family.is_quadratic and not np.any(found.values % 1):
+        if self.loss.family.is_quadratic and value.is_integer():
             remedy += " If X holds raw counts, set beta_loss='kullback-leibler'."
+        elif self.loss.family == family_of(1) and not self.settings.dispersion:
+            remedy += " If some features come in bursts, set dispersion='per-feature'."
         yield (
-            f"{'One cell of X dominates' if count == 1 else 'A few cells of X dominate'} the fit; "
-            f"the worst holds {found.values[worst]:.3g}, at {place}. {remedy}"
+            f"A few cells of X dominate the fit; the worst holds {value:.3g}, at "
+            f"{tuple(worst.cell.tolist())}. {remedy}"
         )
 
 
 def _count_empty(shares: Array, problem: CPProblem, settings: Settings) -> int:
     """Fixed components may well go unused, and the ridge of "auto" is meant to drop weak ones."""
-    n_strong = min(problem.rank, ridge.n_spared(problem.data.shape))
-    if settings.auto_ridges and 2 * np.count_nonzero(shares) > n_strong:
+    n_strong = min(problem.rank, ridge.n_spared(problem.data)) if settings.auto_ridges else 0
+    if n_strong and 2 * np.count_nonzero(shares) > n_strong:
         return 0
     return int(np.sum((shares == 0) & problem.learnt))
 
@@ -374,7 +383,3 @@ def _count_repeats(fingerprints: Array) -> int:
 
 def _peaks(data: LocalData, codes: Array, features: list[Array]) -> tuple[float, float]:
     return data.largest(), 0.0 if data.complete else data.largest_fill([codes, *features])
-
-
-def _sum_of_magnitudes(data: LocalData) -> float:
-    return float(data.listed_cells.weighed(np.abs(data.listed_cells.values)).sum())

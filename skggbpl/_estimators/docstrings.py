@@ -28,13 +28,13 @@ _PARAMETERS = """\
     beta_loss : {"frobenius", "kullback-leibler", "itakura-saito"} or float, default="frobenius"
         The beta-divergence, as in scikit-learn, where the names mean 2, 1 and 0: half the squared
         error; the loss for counts; and that for power spectra. All but the first need the metric
-        "coordinate". At 0 or below, X must hold no zeros.
+        "coordinate". At 0 or below, X must hold no zeros. Within 1e-4 of a name, it is that loss.
     dispersion : float, "auto" or "per-feature", default=0
         Under Kullback-Leibler, for counts that vary more than Poisson's. A number phi gives the
         negative binomial, with variance ``m + phi * m**2``, and "auto" estimates phi.
         "per-feature" weighs each feature by its mean over its variance, and suits sparse counts.
     robust : bool, default=False
-        Find spikes, which are a few cells that dominate the fit, and treat them as missing.
+        Find spikes, which are cells far above a robust fit, and treat them as missing.
     background : bool or "auto", default="auto"
         If True, the first of the `n_components` stands outside all budgets, which cover the
         others. It takes up a shared baseline, or the counts that sparse components leave.

@@ -11,15 +11,18 @@ from scipy import sparse
 from skggbpl._data.algebra import column_sums, inverse
 from skggbpl._data.base import in_float64
 from skggbpl._data.weighing import Weighted
-from skggbpl._factorisation.encoder import Encoding, encode, in_order, reordered
+from skggbpl._factorisation.encoder import Encoding, encode, free_codes, in_order, reordered
 from skggbpl._factorisation.losses.base import Loss
-from skggbpl._factorisation.noise.robust import screen
+from skggbpl._factorisation.noise.screen import Screen, spikes_of
+from skggbpl._factorisation.noise.spikes import above
 from skggbpl._factorisation.reader import Reader
 from skggbpl._parallel.shards import local
 from skggbpl._typing import Array
 
 # Sparse codes are made from this many dense entries at a time, of which the encoder holds copies.
 _DENSE_AT_ONCE = 2**19
+# Of a sample's cells above a bar, those with this share of the worst loss go in each round.
+_OF_THE_WORST, _BAR_ROUNDS = 0.25, 10
 
 
 @dataclass(frozen=True)
@@ -27,13 +30,31 @@ class Fitted:
     features: list[Array]
     encoding: Encoding
     reader: Reader
-    spike_bar: float
+    screen: Screen | float | None  # a number is the bar of a model that was stored with one
 
     def spikes(self, X: Weighted) -> Array:
-        return screen(self.reader, X, self.features, self.encoding, self.spike_bar)
+        """The spikes of each sample, as one row of indices a mode."""
+        if isinstance(self.screen, dict):
+            with replace(self.reader, pearson_sums=None).loss(X) as loss:
+                return spikes_of(loss.data, self.screen)
+        return self._above_stored_bar(X, self.screen or 0)
+
+    def _above_stored_bar(self, X: Weighted, bar: float) -> Array:
+        """The rule of models from before format 13. A bar of 0 is none."""
+        hidden = np.empty((1 + len(self.features), 0), np.int64)
+        for _ in range(_BAR_ROUNDS if bar else 0):
+            with self.reader.loss(self.reader.without(X, hidden)) as loss:
+                codes = free_codes(loss, self.features, self.encoding)
+                coords, losses = above(loss, [codes, *self.features], bar)
+            if not len(losses):
+                break
+            np.maximum.at(worst := np.zeros(X.shape[0]), coords[0], losses)
+            coords = coords[:, losses >= _OF_THE_WORST * worst[coords[0]]]
+            hidden = np.unique(np.hstack([hidden, coords]), axis=1)
+        return hidden
 
     def loss(self, X: Weighted) -> AbstractContextManager[Loss]:
-        return self.reader.loss(X, hidden=self.spikes(X))
+        return self.reader.loss(self.reader.without(X, self.spikes(X)))
 
     def encode(self, X: Weighted) -> Array:
         with self.loss(X) as loss:

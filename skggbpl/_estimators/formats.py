@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from skggbpl._factorisation.constraints.penalties import in_order
+from skggbpl._input.factors import as_matrix, marks_of
 
 State: TypeAlias = dict[str, Any]
 
@@ -94,6 +95,15 @@ def _from_11(state: State) -> None:
     state["alpha_"] = state["_encoding"]["alpha"], *alphas[1:].tolist()
 
 
+def _from_12(state: State) -> None:
+    bar = state.pop("_spike_bar", np.inf)
+    features = state["factors_"][1:] if "factors_" in state else [state["components_"].T]
+    state["_screen"] = bar if bar < np.inf else None
+    state["_marks"] = marks_of([*map(as_matrix, features)])
+    state["_encoding"] = state["_encoding"] | {"caps_slope": False}
+    state |= {"_needs_weights": False, "_usual_weight": 1.0}
+
+
 # Each takes a fitted model's state to the next format.
 _MIGRATIONS: list[Callable[[State], None]] = [
     _from_1,
@@ -107,6 +117,7 @@ _MIGRATIONS: list[Callable[[State], None]] = [
     _from_9,
     _from_10,
     _from_11,
+    _from_12,
 ]
 
 FORMAT_VERSION = len(_MIGRATIONS) + 1

@@ -25,16 +25,25 @@ from skggbpl._estimators.fitted import Fitted
 from skggbpl._estimators.narrowing import can_narrow, narrowed
 from skggbpl._estimators.parameters import zeros_are_missing
 from skggbpl._estimators.ranking import relevance, top_entries
-from skggbpl._factorisation.encoder import Encoding, encode
+from skggbpl._factorisation.encoder import Encoding, encode, in_order
+from skggbpl._factorisation.noise.screen import Screen
 from skggbpl._factorisation.reader import Reader
 from skggbpl._factorisation.stream.state import Stream, Summary
 from skggbpl._input.containers import as_array, map_samples
-from skggbpl._input.factors import as_matrix, check_shapes, checked_copies
+from skggbpl._input.factors import Marks, as_matrix, check_shapes, checked_copies, order_by
 from skggbpl._input.labels import Labels
 from skggbpl._input.reading import Input
 from skggbpl._kernels.families import family_of
 from skggbpl._parallel.threads import team
 from skggbpl._typing import Array
+
+_FORGOTTEN = (
+    "The fit had weights that vary within a sample, and these samples have none, so their codes "
+    "are unlike the fit's. Pass weights here too, or weights={:.3g} if all cells count alike. In a "
+    "Pipeline, turn on metadata routing, call set_fit_request(weights=True) and "
+    "set_transform_request(weights=True), and pass weights to predict and score. A scorer such as "
+    "scoring='r2' passes none: leave scoring=None."
+)
 
 
 class FittedModel(
@@ -50,7 +59,10 @@ class FittedModel(
     _summary: Summary | None
     _stream: Stream | None
     _pearson_sums: Array | None  # for a dispersion "per-feature"
-    _spike_bar: float
+    _screen: Screen | float | None
+    _needs_weights: bool  # which varied within a sample
+    _usual_weight: float  # of a sample that comes with none
+    _marks: Marks
     _labels: Labels
     _input_shape: tuple[int, ...]
 
@@ -65,6 +77,11 @@ class FittedModel(
         check_shapes(stored := self._stored_features(), self._input_shape, self._encoding)
         return checked_copies(stored, self._encoding)
 
+    @property
+    def _order(self) -> Array:
+        """Each component's fitted place, which a user may have changed too."""
+        return order_by(self._marks, self._stored_features())
+
     @naming_counterparts
     def transform(self, X: Any, *, weights: Any = None) -> Any:
         """Encode each sample on its own.
@@ -74,7 +91,8 @@ class FittedModel(
         X : array-like, sparse array or Dask array
             Samples of the kind that `fit` takes.
         weights : array-like, sparse array, Dask array or None, default=None
-            For these samples, as in `fit`. Those that `fit` had are not remembered.
+            For these samples, as in `fit`. Those that `fit` had are not remembered: without
+            any, it warns if they varied within a sample.
 
         Returns
         -------
@@ -162,7 +180,8 @@ class FittedModel(
         y : ignored
             For scikit-learn's protocol.
         weights : array-like, sparse array, Dask array or None, default=None
-            For these samples, as in `fit`. Those that `fit` had are not remembered.
+            For these samples, as in `fit`. Those that `fit` had are not remembered: without
+            any, it warns if they varied within a sample.
 
         Returns
         -------
@@ -171,8 +190,9 @@ class FittedModel(
         """
         features = in_float64(self._features)
         values = self._check_samples(X, weights, shape_of(features)).values
-        with team(), self._fitted(features, learns=False).loss(values) as loss:
-            value = loss.value([encode(loss, features, self._encoding), *features], exactly=True)
+        fitted = self._fitted(features, learns=False)
+        with team(), fitted.loss(values) as loss:
+            value = loss.value([encode(loss, features, fitted.encoding), *features], exactly=True)
             return 1 - value / (loss.null_value or 1 / 2)
 
     def top_features(
@@ -209,8 +229,8 @@ class FittedModel(
     def _masses(self) -> Array:
         """Numbers in proportion to the sum of each component's part of the model."""
         summary = self._stream["overall"] if self._stream else self._summary
-        sums = summary["sums"] if summary else np.ones(self.n_components_)
-        return np.prod([sums, *map(column_sums, self._features)], axis=0)
+        masses = np.prod([*map(column_sums, self._features)], axis=0)
+        return masses * summary["sums"][self._order] if summary else masses
 
     @property
     def _n_features_out(self) -> int:
@@ -218,9 +238,10 @@ class FittedModel(
 
     def _fitted(self, features: list[Array], learns: bool) -> Fitted:
         family = family_of(self._encoding["beta"], self._encoding["dispersion"])
+        family = family._replace(caps_slope=self._encoding["caps_slope"])
         options = self.allow_negative, zeros_are_missing(self.missing_values), learns
         reader = Reader(family, shape_of(features), *options, self._pearson_sums)
-        return Fitted(features, self._encoding, reader, self._spike_bar)
+        return Fitted(features, in_order(self._encoding, self._order), reader, self._screen)
 
     def _check_codes(self, X: Any) -> Any:
         check_is_fitted(self)
@@ -236,17 +257,21 @@ class FittedModel(
         check_is_fitted(self, "n_components_")
         first, *others = self._stored_features()
         family = family_of(self._encoding["beta"], self._encoding["dispersion"])
-        is_plain = not others and weights is None and self._pearson_sums is None
+        is_plain = not (others or self._screen) and weights is None and self._pearson_sums is None
         if not (is_plain and can_narrow(X, first.T, family)):
             features = self._features
             return self._check_samples(X, weights, shape_of(features)), features
         check_shapes([first], self._input_shape, self._encoding)
-        array = self._check_samples(X, None, first.shape[:1]).array
+        data = self._check_samples(X, None, first.shape[:1])
         with team(first.size):
-            array, factor = narrowed(array, first.T, family)
-        return Input(array), checked_copies([factor], self._encoding)
+            array, factor = narrowed(data.array, first.T, family)
+        return Input(array, weights=data.weights), checked_copies([factor], self._encoding)
 
     def _check_samples(self, X: Any, weights: Any, shape: tuple[int, ...]) -> Input:
+        if weights is None and self._needs_weights:
+            warn(_FORGOTTEN.format(self._usual_weight), UserWarning)
+        if weights is None and self._usual_weight != 1:
+            weights = self._usual_weight
         data = Input.of(X, weights, self._labels)
         validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
         array = data.array

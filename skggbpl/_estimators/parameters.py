@@ -15,6 +15,7 @@ from skggbpl._factorisation.constraints.limit import Limit
 from skggbpl._factorisation.constraints.schwarz import Schwarz
 from skggbpl._factorisation.descent import Solver
 from skggbpl._factorisation.noise.dispersion import FIRST_GUESS
+from skggbpl._factorisation.problem import NEGLIGIBLE
 from skggbpl._factorisation.reader import Reader
 from skggbpl._factorisation.settings import Settings
 from skggbpl._factorisation.steps.coordinate import CoordinateSolver
@@ -94,6 +95,7 @@ def check_parameters(
         reader=Reader(family, shape[1:], bool(estimator.allow_negative), zeros),
         dispersion=estimator.dispersion if isinstance(estimator.dispersion, str) else None,
         limits=limits,
+        has_background=background,
         alphas=[*map(float, alphas)],
         auto_ridges=auto_ridges,
         target_weight=_target_weight(estimator.target_weight, family, in_memory),
@@ -189,7 +191,9 @@ def check_family(beta_loss: Any, dispersion: Any) -> Family:
 
 def _beta_family(beta_loss: Any) -> Family:
     if isinstance(beta_loss, Real) and not isinstance(beta_loss, bool) and math.isfinite(beta_loss):
-        return family_of(float(beta_loss))
+        # Just beside 0 and 1 the general formula loses its digits, and the limit is as good.
+        near = (each for each in NAMED.values() if abs(each.beta - float(beta_loss)) < NEGLIGIBLE)
+        return next(near, family_of(float(beta_loss)))
     check_option("beta_loss", beta_loss, NAMED, ", or a finite number")
     return NAMED[beta_loss]
 

@@ -5,22 +5,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from skggbpl._data.base import LocalData
 from skggbpl._data.nonzeros import count_all
 from skggbpl._factorisation.constraints.schwarz import Schwarz
 from skggbpl._factorisation.descent import ROUNDS, Start, roughly_fitted
 from skggbpl._factorisation.encoder import at_penalties
+from skggbpl._factorisation.noise.dispersion import holds_counts
 from skggbpl._factorisation.problem import EXACT, CPProblem
+from skggbpl._factorisation.reader import Reader
 from skggbpl._parallel.clock import Deadline
-from skggbpl._parallel.shards import apply, gather, total
+from skggbpl._parallel.shards import apply, total
 from skggbpl._typing import Factors
 
 
-def with_penalties(start: Start, rng: np.random.Generator, deadline: Deadline) -> Start:
+def with_penalties(
+    start: Start, reader: Reader, rng: np.random.Generator, deadline: Deadline
+) -> Start:
     """With no time left, the odds stay even. A later start keeps the first one's noise."""
     free = start._replace(problem=unpenalised(start.problem))
     problem, blocks, *_ = start = roughly_fitted(free, rng, deadline.halfway())
-    start = start._replace(problem=for_noise(problem, unit_of(problem) or _unit(problem, blocks)))
+    unit = unit_of(problem) or _unit(problem, blocks, reader)
+    start = start._replace(problem=for_noise(problem, unit))
     for round_ in range(ROUNDS):
         if deadline.is_past:
             break
@@ -47,7 +51,9 @@ def unpenalised(problem: CPProblem) -> CPProblem:
 
 
 def for_noise(problem: CPProblem, unit: float) -> CPProblem:
-    return _changed(problem, lambda limit, _: limit.for_noise(unit, problem.data.n_observed))
+    n_samples, n_cells, _ = problem.data.tally
+    sizes = n_samples, *problem.data.shape[1:]
+    return _changed(problem, lambda limit, mode: limit.for_noise(unit, sizes[mode], n_cells))
 
 
 def for_usage(problem: CPProblem, blocks: Factors, pooled: bool = False) -> CPProblem:
@@ -64,15 +70,14 @@ def _changed(problem: CPProblem, change: Callable[[Schwarz, int], Schwarz]) -> C
     return problem.under([change(x, mode) if isinstance(x, Schwarz) else x for mode, x in limits])
 
 
-def _unit(problem: CPProblem, blocks: Factors) -> float:
-    """The loss's scale: 1 for counts, whose loss is a log-likelihood, or else the mean deviance."""
-    data, loss = problem.data, problem.loss
-    if loss.family.beta == 1 and all(gather(_holds_whole_numbers, data.shards)):
-        return 1.0
+def _unit(problem: CPProblem, blocks: Factors, reader: Reader) -> float:
+    """The loss's scale. For counts it is a log-likelihood, times the mean of the user's weights.
+
+    For other data, the mean deviance stands in.
+    """
+    loss, (_, n_cells, weight) = problem.loss, problem.data.tally
+    if loss.family.beta == 1 and holds_counts(problem.data):
+        return weight / n_cells / np.mean(reader.feature_weights)
     fitted = sum(total(count_all, block) for block in blocks)
     value = max(loss.value(problem.factors(blocks), exactly=True), EXACT * loss.null_value)
-    return 2 * value / max(data.n_observed - fitted, data.n_observed / 10, 1)
-
-
-def _holds_whole_numbers(data: LocalData) -> bool:
-    return not np.any(data.listed_cells.values % 1)
+    return 2 * value / max(n_cells - fitted, n_cells / 10, 1)

@@ -139,7 +139,7 @@ def _at_penalty(penalty: float, point: _Point, saliencies: dict[int, Factor]) ->
     for mode, saliency in saliencies.items():
         budget = limits[mode]
         assert isinstance(budget, Count)
-        n_served = problem.data.shape[0] if mode == 0 else 1
+        n_served = int(problem.data.tally.n_samples) if mode == 0 else 1
         n_needed = int(np.sum(budget.domain.counted & (problem.learnt | bool(mode))))
         limits[mode] = budget.at_penalty(saliency, penalty, max(n_served, n_needed))
     return limits

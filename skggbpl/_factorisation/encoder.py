@@ -18,6 +18,8 @@ from typing import TypeAlias, TypedDict
 
 import numpy as np
 
+from skggbpl._data.algebra import inverse, scale_rows
+from skggbpl._data.whitened import typical_weights
 from skggbpl._factorisation.constraints import penalties as multipliers
 from skggbpl._factorisation.constraints.counts import RowCount, SharedCount
 from skggbpl._factorisation.constraints.domain import Domain
@@ -25,7 +27,7 @@ from skggbpl._factorisation.constraints.limit import Guess, Limit
 from skggbpl._factorisation.constraints.penalties import Round
 from skggbpl._factorisation.losses.base import NEWCOMERS, Loss, RowProblems, in_full
 from skggbpl._factorisation.problem import CPProblem
-from skggbpl._parallel.shards import apply
+from skggbpl._parallel.shards import apply, local
 from skggbpl._parallel.slices import in_place
 from skggbpl._parallel.threads import in_batches
 from skggbpl._progress import report
@@ -60,6 +62,7 @@ class Encoding(TypedDict):
 
     beta: float
     dispersion: float
+    caps_slope: bool
     background: int
     alpha: float
     tie_ridge: float  # a further ridge, as a share of the components' mean squared length
@@ -79,6 +82,7 @@ def unbudgeted(problem: CPProblem, centre: Array | None) -> Encoding:
     return Encoding(
         beta=problem.loss.family.beta,
         dispersion=problem.loss.family.dispersion,
+        caps_slope=problem.loss.family.caps_slope,
         background=problem.background,
         alpha=problem.alphas[0],
         tie_ridge=0.0,
@@ -102,6 +106,29 @@ def guess(problem: CPProblem, blocks: Factors) -> Guess | None:
     options = in_full(NEWCOMERS, np.zeros(problem.rank))._replace(ceiling=shortcut_for(budget)[2])
     cutoffs = np.broadcast_to(budget.cutoffs(rows.appraise(codes, options)), problem.rank).copy()
     return Guess(cutoffs, multipliers.median(rows.sizes(codes))) if cutoffs.any() else None
+
+
+def usual_weight(problem: CPProblem, factors: Factors, of_dispersion: Array) -> float:
+    """One weight that stands for all that the user gave. The dispersion's will be there anyway."""
+    weights = typical_weights(problem.data)
+    level = math.prod(_geometric_mean(local(each)) for mode, each in weights.items() if mode)
+    of_samples = _usual_of_samples(problem, factors, weights[0]) if 0 in weights else 1
+    return of_samples * level / _geometric_mean(of_dispersion)
+
+
+def _geometric_mean(weights: Array) -> float:
+    return math.exp(np.log(weights[weights > 0]).sum() / (np.count_nonzero(weights) or 1))
+
+
+def _usual_of_samples(problem: CPProblem, factors: Factors, weights: Factor) -> float:
+    """At this weight, the samples would meet a shared budget too."""
+    if isinstance(budget := problem.limits[0], SharedCount) and not budget.is_free:
+        rows = problem.sample_rows([*map(local, factors[1:])])
+        saliency = rows.appraise(factors[0], in_full(NEWCOMERS, np.zeros(problem.rank)))
+        unweighted = apply(scale_rows, saliency, apply(inverse, weights))
+        if cutoff := budget.cutoffs(unweighted).sum():
+            return float(budget.cutoffs(saliency).sum() / cutoff)
+    return multipliers.median(apply(np.ravel, weights)) or 1.0
 
 
 def shortcut_for(budget: Limit) -> Shortcut:

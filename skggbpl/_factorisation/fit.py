@@ -3,11 +3,10 @@
 Each stage returns what it found. Each before the solver may take half of the time that is left.
 """
 
-import copy
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -21,7 +20,9 @@ from skggbpl._factorisation.descent import Start, descend_to_the_end
 from skggbpl._factorisation.initialisation.choice import initialise
 from skggbpl._factorisation.losses.base import Loss
 from skggbpl._factorisation.model import Fit, Model, encoded
-from skggbpl._factorisation.noise import dispersion, robust
+from skggbpl._factorisation.noise import dispersion
+from skggbpl._factorisation.noise.pilot import learn_screen
+from skggbpl._factorisation.noise.screen import spikes_of
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.rank import deletion
 from skggbpl._factorisation.rank.estimate import estimate_rank
@@ -49,20 +50,17 @@ def factorise(
     watch: Watcher,
 ) -> Iterator[Fit]:
     """Fit X under its noise. The fit's data stays open until the block ends."""
+    screen = spikes = None
+    if settings.is_robust:
+        screen = learn_screen(X, settings, deadline.halfway())
+        with settings.reader.loss(X, deadline.clock) as loss:
+            spikes = spikes_of(loss.data, screen)
+        X = settings.reader.without(X, spikes)
     if settings.dispersion == "per-feature":  # noisy features then weigh less
         settings = replace(settings, reader=dispersion.having_seen(settings.reader, X))
-    with ExitStack() as opened:
-
-        def fit_without(spikes: Array | None) -> Fit:
-            opened.close()
-            loss = opened.enter_context(settings.reader.loss(X, deadline.clock, spikes))
-            draws = copy.deepcopy(rng) if settings.is_robust else rng  # each refit starts alike
-            return _fit(loss, settings, given, draws, deadline, watch)
-
-        if settings.is_robust:
-            yield robust.fit_robustly(fit_without, settings.reader, X)
-        else:
-            yield fit_without(None)
+    with settings.reader.loss(X, deadline.clock) as loss:
+        fit = _fit(loss, settings, given, rng, deadline, watch)
+        yield replace(fit, spikes=spikes, screen=screen)
 
 
 def _fit(
@@ -89,7 +87,7 @@ def _fit(
     if settings.dispersion == "auto":
         start = dispersion.with_dispersion(start, rng, deadline.halfway())
     if settings.has_penalties:
-        start = bic.with_penalties(start, rng, deadline.halfway())
+        start = bic.with_penalties(start, settings.reader, rng, deadline.halfway())
     if estimate and settings.deletes_components:
         start, estimate = deletion.with_fewer_components(
             start, estimate, settings.limits_at, rng, deadline.halfway()
@@ -112,7 +110,7 @@ def _fit(
         begin_start()
         start = initialise(problem, settings, given, rng, deadline.halfway(), is_restart=True)
         if settings.has_penalties:
-            start = bic.with_penalties(start, rng, deadline.halfway())
+            start = bic.with_penalties(start, settings.reader, rng, deadline.halfway())
         latest = solve(start)
         is_allowed = latest.model.relative_error <= max(allowed_error, best.model.relative_error)
         is_better = is_allowed and latest.model.objective < best.model.objective

@@ -1,12 +1,12 @@
 """What a fit returns; and the model, whose codes are those that `transform` will give."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from skggbpl._factorisation import encoder
 from skggbpl._factorisation.budgets import Path
+from skggbpl._factorisation.noise.screen import Screen
 from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.rank.estimate import RankEstimate
 from skggbpl._factorisation.settings import Settings
@@ -23,6 +23,7 @@ class Model:
 
     factors: list[Factor]
     encoding: encoder.Encoding
+    has_background: bool
     penalties: Array  # a row a mode
     max_nonzeros: tuple[int, ...]
     alphas: tuple[float, ...]
@@ -50,7 +51,7 @@ class Fit:
     path: Path | None = None
     stability: Array | None = None
     spikes: Array | None = None  # a row of indices a mode
-    spike_bar: float = math.inf
+    screen: Screen | None = None
 
 
 def encoded(
@@ -73,6 +74,7 @@ def encoded(
     return Model(
         factors=[apply(encoder.reordered, factor, order) for factor in factors],
         encoding=encoder.in_order(encoding, order),
+        has_background=settings.has_background,
         penalties=np.array([limit.penalties[order] for limit in problem.limits]),
         max_nonzeros=tuple(c.reported(b) for c, b in zip(problem.limits, blocks, strict=True)),
         alphas=tuple(problem.alphas),

@@ -98,18 +98,22 @@ class CPProblem:
     def loads(self, blocks: Factors) -> list[float]:
         return [limit.load(block) for limit, block in zip(self.limits, blocks, strict=True)]
 
+    def squares(self, factor: Factor, mode: int) -> Array:
+        """Each column's sum of squares about the `centre`."""
+        squares, centre = self.data.factor_gram(factor).diagonal(), self.centre(factor, mode)
+        return squares if centre is None else squares - (self.data.shape[mode] + 1) * centre**2
+
     def ridge(self, factors: Factors) -> float:
-        ridge = 0.0
-        for mode, (factor, alpha) in enumerate(zip(factors, self.alphas, strict=True)):
-            if alpha:
-                centre, n_rows = self.centre(factor, mode), self.data.shape[mode]
-                pulled = 0.0 if centre is None else n_rows * float(centre @ centre)
-                ridge += alpha / 2 * (float(np.trace(self.data.factor_gram(factor))) - pulled)
-        return ridge
+        ridged = ((mode, alpha) for mode, alpha in enumerate(self.alphas) if alpha)
+        return sum(alpha / 2 * float(self.squares(factors[m], m).sum()) for m, alpha in ridged)
 
     def centre(self, factor: Factor, mode: int) -> Array | None:
-        """What the ridge pulls the rows towards, unless that is 0."""
-        return total(column_sums, factor) / self.data.shape[mode] if self.shrinks_to_mean else None
+        """What the ridge pulls the rows towards, unless that is 0.
+
+        A further row of zeros counts too. A level column could else grow for ever at no cost.
+        """
+        n_rows = self.data.shape[mode] + 1
+        return total(column_sums, factor) / n_rows if self.shrinks_to_mean else None
 
     def regularisation(self, blocks: Factors) -> float:
         """All of the objective but the loss."""

@@ -37,16 +37,9 @@ class Reader:
     pearson_sums: Array | None = None  # by which a feature that varies more weighs less
 
     @contextmanager
-    def loss(
-        self, X: Any, clock: Clock | None = None, hidden: Array | None = None
-    ) -> Iterator[Loss]:
-        """The loss on an array, which may be `Weighted`, once its values have been checked.
-
-        The cells `hidden`, as one row of indices a mode, count as missing.
-        """
+    def loss(self, X: Any, clock: Clock | None = None) -> Iterator[Loss]:
+        """The loss on an array, which may be `Weighted`, once its values have been checked."""
         X = self._weighed(Weighted.of(X))
-        if hidden is not None and hidden.size:
-            X = replace(X, array=without_cells(X.array, hidden, self.sample_shape))
         self._check_density(X)
         # Only the squared loss has any use for a dense array.
         is_lazy = is_dask(X.array)
@@ -69,11 +62,20 @@ class Reader:
             self._check_scale(data)
             yield loss_on(data, self.family)
 
+    def without(self, X: Weighted, cells: Array) -> Weighted:
+        """X with these cells, one row of indices a mode, missing."""
+        return (
+            replace(X, array=without_cells(X.array, cells, self.sample_shape)) if cells.size else X
+        )
+
+    @property
+    def feature_weights(self) -> Array:
+        return np.ones(1) if self.pearson_sums is None else 1 / variance_ratios(self.pearson_sums)
+
     def _weighed(self, X: Weighted) -> Weighted:
         if self.pearson_sums is None:
             return X
-        ratios = variance_ratios(self.pearson_sums)
-        return replace(X, weights=[*X.weights, 1 / ratios.reshape(1, *X.shape[1:])])
+        return replace(X, weights=[*X.weights, self.feature_weights.reshape(1, *X.shape[1:])])
 
     def _check_density(self, X: Weighted) -> None:
         if not (self.family.dispersion and self.learns) or self.zeros_are_missing:

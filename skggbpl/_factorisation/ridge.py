@@ -26,9 +26,9 @@ def from_spectrum(loss: Loss) -> float:
     return share * curvature_at(loss, _singular_value(loss.data)) if loss.data.squared_norm else 0.0
 
 
-def n_spared(shape: tuple[int, ...]) -> int:
+def n_spared(data: Data[Factor]) -> int:
     """How many singular values of the samples, as rows, stand well above the ridge."""
-    return min(_PLACE, (min(shape[0], math.prod(shape[1:])) + 1) // 2)
+    return min(_PLACE, int(min(data.tally.n_samples, math.prod(data.shape[1:])) + 1) // 2)
 
 
 def curvature_at(loss: Loss, norm: float) -> float:
@@ -38,7 +38,7 @@ def curvature_at(loss: Loss, norm: float) -> float:
 
 def _singular_value(data: Data[Factor]) -> float:
     """The last that is spared. The seed is fixed, so that `alpha=alpha_` repeats the fit."""
-    place, rng = n_spared(data.shape), np.random.default_rng(0)
+    place, rng = n_spared(data), np.random.default_rng(0)
     if len(data.shape) > 2:  # a tensor has no more singular terms than its shortest side
         values = svdvals(next(unfoldings(data, rng)).values)
         return data.plain_norm * values[:place].min() / np.linalg.norm(values) if len(values) else 0

@@ -20,6 +20,7 @@ class Settings:
     reader: Reader
     dispersion: str | None  # how it is estimated, if it is
     limits: list[Limit]
+    has_background: bool  # at rank 1 too, where the limits are merely lifted
     alphas: list[float]
     auto_ridges: list[int]  # the modes whose ridge is on "auto", and is 0 until that is known
     target_weight: float

@@ -48,8 +48,10 @@ class Supervision:
             return loss_on(weighted_data(Y, Y.shape[1:], None, 0, "implicit"), loss.family)
 
         # A labelled sample's y gets `weight` times the variance of a sample of X.
-        wanted = weight * _variance(loss) * label_weights.sum() / sample_weights.sum()
-        c = (wanted / (_variance(loss_at(1)) or np.inf)) ** (1 / loss.family.beta)
+        samples = data.nonempty()
+        of_X = _variance(loss, samples) / (np.vdot(sample_weights, collect(samples)) or 1)
+        of_y = _variance(loss_at(1), np.ones_like(label_weights)) / (label_weights.sum() or 1)
+        c = (weight * of_X / (of_y or np.inf)) ** (1 / loss.family.beta)
         # D is larger than the last factor where it also stands for X's weights, or further modes.
         other_weights = data.mean_mode_weight / sample_weights.mean() * data.mean_weight
         other_modes = data.plain_norm ** (1 - 2 / len(data.shape))
@@ -97,10 +99,10 @@ class Supervision:
         return self._latest[1]
 
 
-def _variance(loss: Loss) -> float:
-    """The loss of the mean sample. In a tensor, the product of that sample's margins stands in."""
+def _variance(loss: Loss, samples: Factor) -> float:
+    """The loss of these samples' mean. In a tensor, the product of its margins stands in."""
     data = loss.data
-    ones = data.all_ones()
+    ones = [samples, *data.all_ones()[1:]]
     factors = list(ones)
     for mode in range(1, len(factors)):
         sums = local(data.weighed(data.mttkrp(without(ones, mode), mode), mode))

@@ -16,6 +16,11 @@ from skggbpl._typing import Array
 def as_array(X: Any) -> Any:
     """A NumPy, sparse or Dask array of real numbers; its values are not yet checked."""
     X = unwrapped(X)
+    if hasattr(X, "iloc") and X.ndim == 1:
+        raise ValueError(
+            "Expected 2D array, got a Series instead. Reshape your data with X.to_frame().T for "
+            "one sample, or X.to_frame() for a single feature."
+        )
     if hasattr(X, "columns") and hasattr(X, "dtypes"):
         X = _from_frame(X)
     if is_dask(X):
@@ -54,7 +59,7 @@ def _check_kind_and_shape(X: Any) -> None:
     if X.ndim < 2:
         raise ValueError(
             f"Expected 2D array, got {X.ndim}D array instead. Reshape your data with "
-            "X.reshape(-1, 1) for a single feature, or X.reshape(1, -1) for one sample."
+            "np.reshape(X, (-1, 1)) for a single feature, or np.reshape(X, (1, -1)) for one sample."
         )
     if 0 in X.shape:
         unit = "feature" if X.shape[0] else "sample"

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
@@ -56,8 +56,41 @@ def checked_copies(stored: Sequence[Array], encoding: Encoding) -> list[Array]:
     return features
 
 
+class Marks(TypedDict):
+    """By which a component is known in another place, or at another scale. Models store it."""
+
+    rows: list[Array]  # of each factor; to read them all would slow the encoding of one sample
+    centres: Array  # of each component's mass in those rows
+
+
+def marks_of(features: Sequence[Array]) -> Marks:
+    """The rows are evenly spread, and hold every component's peak."""
+    spreads = (np.arange(0, len(f), math.isqrt(len(f))) for f in features)
+    rows = [np.union1d(f.argmax(axis=0), each) for f, each in zip(features, spreads, strict=True)]
+    return Marks(rows=rows, centres=_centres(features, rows))
+
+
+def order_by(marks: Marks, features: Sequence[Array]) -> Array:
+    """Each component's fitted place. Unless they are the fitted components, that is its own."""
+    centres, fitted = _centres(features, marks["rows"]), marks["centres"]
+    order = np.arange(len(centres))
+    if not np.allclose(centres, fitted) and np.allclose(np.sort(centres), np.sort(fitted)):
+        order[np.argsort(centres)] = np.argsort(fitted)
+    return order
+
+
+def _centres(features: Sequence[Array], rows: Sequence[Array]) -> Array:
+    centres = np.zeros(features[0].shape[1])
+    for factor, index in zip(features, rows, strict=True):
+        sums, moments = [np.ones(len(index)), np.sqrt(index)] @ factor[index]
+        centres += moments / np.where(sums > 0, sums, 1)
+    return centres
+
+
 def rank_of(start: Sequence[Part]) -> int | None:
-    ranks = (np.shape(part.value)[1 - part.axis] for part in start if np.ndim(part.value) == 2)
+    ranks = (
+        np.shape(part.value)[1 - part.axis] for part in start if len(np.shape(part.value)) == 2
+    )
     return next(ranks, None)
 
 
@@ -75,7 +108,11 @@ def check_start(
             value = aligned(name, value, {axis: (X.labels(mode), ("rows", "columns")[mode])})
         factor = np.asarray(as_matrix(value), X.dtype)
         if factor.shape != (wanted := (rank, shape[mode]) if axis else (shape[mode], rank)):
-            raise ValueError(f"{name} must have shape {wanted}; got {factor.shape}.")
+            is_turned = (
+                factor.ndim == 2 and factor.shape[1 - axis] == shape[mode] != factor.shape[axis]
+            )
+            hint = f" It seems to be transposed: pass {name}.T." * is_turned
+            raise ValueError(f"{name} must have shape {wanted}; got {factor.shape}.{hint}")
         if not np.isfinite(factor).all() or factor.min() < 0:
             raise ValueError(f"{name} must be finite, with no negative values.")
         _check_size(name, factor)
@@ -110,7 +147,9 @@ def check_fixed(
             continue
         if factor is None:
             raise ValueError(
-                f"Factor {mode} has fixed columns, so the custom start must include it."
+                f"Factor {mode} has fixed columns, so the custom start must include it. Codes "
+                "cannot be fixed: to hold known columns of W, transpose the problem, and fit X.T "
+                "with H=W.T."
             )
         fixed[mode] = Fixed(columns, factor * columns)
     return fixed

@@ -59,7 +59,7 @@ def taken(array: Any, axis: int, order: list[int]) -> Any:
 
 def _order(name: str, table: Any, axis: int, wanted: Labels, what: str) -> list[int] | None:
     present = plain_labels(axes_of(table)[axis])
-    if wanted == present or np.ndim(table) != 2:
+    if wanted == present or len(np.shape(table)) != 2:
         return None
     if (size := np.shape(table)[axis]) != len(wanted or present or []):
         if wanted is None or present is None or size == 1:
@@ -73,6 +73,10 @@ def _order(name: str, table: Any, axis: int, wanted: Labels, what: str) -> list[
     if wanted is None or present is None:
         return None
     strays = [label for label in wanted if label not in set(present)][:3]
+    if set(plain_labels(axes_of(table)[1 - axis]) or []) >= set(wanted):
+        raise ValueError(
+            f"{name} is transposed: its other axis has the labels of X's {what}. Pass {name}.T."
+        )
     raise ValueError(
         f"The labels of {name} must be those of the {what} of X, or more, each once"
         f"{f'; it lacks {strays}' if strays else ''}. To match by position, pass {name}.to_numpy()."

@@ -40,6 +40,17 @@ class Input:
         return Weighted(self.array, [self.weights], n_rows > 1 and math.prod(rest) > 1)
 
     @property
+    def weighs_within_samples(self) -> bool:
+        """Whether the cells of a sample differ in weight. Lazy or sparse weights are taken to."""
+        if self.weights is None or math.prod(self.weights.shape[1:]) == 1:
+            return False
+        axes = tuple(range(1, self.weights.ndim))
+        return (
+            not isinstance(self.weights, np.ndarray)
+            or np.any(self.weights.max(axes) != self.weights.min(axes)).item()
+        )
+
+    @property
     def is_lazy(self) -> bool:
         return is_dask(self.array)
 

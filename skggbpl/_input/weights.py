@@ -46,11 +46,14 @@ def _as_array(weights: Any, shape: tuple[int, ...]) -> Any:
     given = np.shape(weights)
     padded = (1,) * (len(shape) - len(given)) + given
     if len(padded) > len(shape) or any(a not in (1, b) for a, b in zip(padded, shape, strict=True)):
+        is_turned = len(given) == 2 and all(
+            a in (1, b) for a, b in zip(given[::-1], shape, strict=False)
+        )
         by_sample = (shape[0], *[1] * len(shape[1:]))
         raise ValueError(
             f"weights of shape {given} cannot be broadcast against X, of shape {shape}. Give "
             f"the shape {by_sample} for one weight a sample, {shape[1:]} for one a feature, or "
-            "that of X for one a cell."
+            "that of X for one a cell." + " They seem to be transposed: pass weights.T." * is_turned
         )
     if padded != given:
         weights = weights if is_dask(weights) or is_sparse(weights) else np.asanyarray(weights)

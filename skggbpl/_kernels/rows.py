@@ -39,7 +39,7 @@ from skggbpl._typing import Array
 # component covers then costs 22 times its value, and any other moves by under 1e-10 x^2 / m.
 FLOOR = 1e-10
 # At a zero of X, curvature can grow without bound as m falls, and would trap entries at 0. So there
-# it is taken at no less than this share of the row's mean.
+# it is taken at no less than this share of the row's mean. Below a beta of 1, so is the slope.
 _FAINT = 1e-3
 
 Memory: TypeAlias = tuple[Array, Array, Array, Array, Array]
@@ -207,9 +207,10 @@ def _differentiate(
     pull: Array,
     curvature: Array,
 ) -> None:
+    caps = family.caps_slope and family.beta < 1
     for p in range(padded_length(model)):
-        pull[p] = w[p] * (zero_slope(family) - _slope(family, x[p], model[p]))
         m = model[p] if zero_slope(family) else larger(model[p], faint * (x[p] == 0))
+        pull[p] = w[p] * (zero_slope(family) - _slope(family, x[p], m if caps else model[p]))
         inverse[p], curvature[p] = 1 / m, w[p] * _curvature(family, x[p], m)
 
 

@@ -45,6 +45,11 @@ class Tasks(NamedTuple):
         """The chunks that have rows."""
         pairs = zip(dask.core.flatten(X.__dask_keys__()), X.chunks[0], strict=True)
         keys = [key for key, size in pairs if size]
+        if not isinstance(X.__dask_graph__(), HighLevelGraph):
+            raise ValueError(
+                "A fit cannot read Dask's array expressions. Set Dask's option "
+                "array.query-planning to False before dask.array is imported, or pass X.compute()."
+            )
         # Dask would go on to fuse single tasks, which drops annotations such as retries.
         graph = fuse_roots(optimize_blockwise(X.__dask_graph__(), keys), keys)
         return cls(graph.cull(set(keys)), keys)

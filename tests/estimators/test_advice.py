@@ -14,6 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler
 
 from skggbpl import DegenerateFitWarning, HeldOutSearch, SparseNCP, SparseNMF
+from skggbpl._factorisation import fit
 from tests.helpers import estimator_for, hide, noisy
 
 DIGITS = load_digits().data[:400]
@@ -67,7 +68,7 @@ def test_components_too_sparse_to_reach_the_samples():
 
 
 def test_too_many_components():
-    X, model = np.outer(np.arange(1.0, 9), np.ones(2)), SparseNMF(6, sparsity=None, random_state=0)
+    X, model = np.ones((2, 2)), SparseNMF(6, sparsity=None, random_state=0)
     advice(model, X, "components are empty. X does not need this many: lower n_components")
     assert model.set_params(n_components=1).fit(X).relative_error_ < 1e-6
 
@@ -170,11 +171,14 @@ def test_components_that_t_max_left_empty():
     model.set_params(t_max=None).fit(X, H=np.ones((4, 20)))
 
 
-def test_spikes_that_t_max_left_in():
+def test_spikes_that_robust_has_not_found(monkeypatch):
     X, model = noisy((60, 20)), SparseNMF(4, sparsity=None, robust=True, t_max=1e-9, random_state=0)
     X[7, 3] = 100 * X.max()
-    advice(model, X, "t_max ended the search for spikes")
-    assert model.set_params(t_max=None).fit(X).outliers_ == (7, 3)
+    assert model.fit(X).outliers_ == (7, 3)
+    monkeypatch.setattr(fit, "spikes_of", lambda data, screen: np.empty((2, 0), int))
+    advice(model.set_params(t_max=None), X, r"at \(7, 3\).*has not found all such cells: put NaN")
+    X[7, 3] = np.nan
+    model.fit(X)
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.coo_array, lambda X: hide(X, 0.2)])
@@ -219,5 +223,3 @@ def test_new_samples_that_a_scaler_takes_below_zero():
     with pytest.raises(ValueError, match=re.escape("MinMaxScaler(clip=True)")):
         model.transform(MinMaxScaler().fit(known).transform(new))
     assert model.transform(MinMaxScaler(clip=True).fit(known).transform(new)).any()
-    with pytest.raises(ValueError, match=r"holds -999.*baseline\.$"):
-        model.transform(np.where(np.eye(30), -999, 0.5))

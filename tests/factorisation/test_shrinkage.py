@@ -54,7 +54,8 @@ def test_the_ridge_is_on_the_rows_less_their_mean(X, params, missing, is_weighte
     model = estimator_for(X, alpha=0.5, shrink_to="mean", max_iter=15, **params)
     factors = [model.fit_transform(X, weights=weights), *features_of(model)]
     assert_monotone(model)
-    ridge = sum(np.sum((factor - factor.mean(axis=0)) ** 2) for factor in factors) / 4
+    padded = [np.pad(factor, [(0, 1), (0, 0)]) for factor in factors]
+    ridge = sum(np.sum((factor - factor.mean(axis=0)) ** 2) for factor in padded) / 4
     penalties = getattr(model, "prices_", np.zeros((X.ndim, 4)))
     l0_term = sum((f > 0).sum(axis=0) @ each for f, each in zip(factors, penalties, strict=True))
     assert model.objective_ == pytest.approx(model.reconstruction_err_**2 / 2 + ridge + l0_term)
@@ -65,7 +66,7 @@ def test_a_code_is_scipys_and_an_empty_sample_gets_the_mean():
     model = SparseNMF(2, sparsity=None, alpha=9, shrink_to="mean", tol=1e-2, random_state=0)
     codes = model.fit_transform(STARS)
     (centre,) = model.transform(np.full((1, 80), np.nan))
-    assert_allclose(centre, codes.mean(axis=0), rtol=0.02)
+    assert_allclose(centre, codes.mean(axis=0), atol=0.01 * codes.mean())
     design = np.vstack([model.components_.T, 3 * np.eye(2)])
     assert_allclose(codes[0], nnls(design, np.append(STARS[0], 3 * centre))[0], rtol=1e-4)
     with pytest.raises(ValueError, match="needs beta_loss='frobenius'"):
@@ -84,3 +85,15 @@ def test_stored_zeros_are_not_dropped_in_silence(layout):
     weights.data[:] = 1
     codes = model.set_params(missing_values=np.nan).fit_transform(liked, weights=weights)
     assert model.inverse_transform(codes)[(RATINGS > 0) & (RATINGS <= 3.5)].mean() < 0.4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("alpha", [30, 100])
+def test_a_fit_does_not_stop_while_its_scale_drifts(alpha):
+    rng = np.random.default_rng(0)
+    X = 3.5 + 0.4 * (rng.normal(size=(200, 1)) + rng.normal(size=100))
+    X = np.clip(X + rng.normal(size=X.shape), 1, 5).round() * (rng.random(X.shape) < 0.08)
+    params = {"sparsity": None, "missing_values": 0, "alpha": alpha, "shrink_to": "mean"}
+    usual, patient = (estimator_for(X, tol=tol, max_iter=500, **params).fit(X) for tol in (1e-4, 0))
+    assert usual.stop_reason_ == "tol"
+    assert usual.objective_ < 1.02 * patient.objective_

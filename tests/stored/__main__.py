@@ -9,6 +9,8 @@ from skggbpl._estimators.formats import FORMAT_VERSION
 from ..helpers import estimator_for, hide, noisy
 
 matrix, tensor = noisy((20, 12)), hide(noisy((15, 6, 5)), 0.1)
+spiked = tensor.copy()
+spiked[3, 2, 1] = 999
 cases = [
     (estimator_for(matrix, sparsity=0.5, alpha=0.1), matrix),
     (estimator_for(matrix, sparsity_scope="item", metric=DiagonalMetric([1, 2, 3, 4])), matrix),
@@ -20,13 +22,18 @@ cases = [
     (estimator_for(tensor, beta_loss="kullback-leibler", sparsity=0.7), tensor),
     (estimator_for(matrix, background=True, sparsity=0.7, sparsity_scope="item"), matrix),
     (estimator_for(matrix, beta_loss="itakura-saito", sparsity=0.7), matrix),
+    (estimator_for(matrix, beta_loss=0.5, sparsity=0.5), matrix * (matrix > 1)),
     (estimator_for(tensor, beta_loss=1.5, sparsity_scope="component"), tensor),
-    (estimator_for(matrix, beta_loss=1, dispersion=0.2, sparsity=None), matrix),
-    (estimator_for(matrix, beta_loss=1, dispersion="per-feature", robust=True), matrix**3),
+    (estimator_for(matrix, beta_loss=1, dispersion=0.2, sparsity=None), matrix.round()),
+    (
+        estimator_for(matrix, beta_loss=1, dispersion="per-feature", robust=True),
+        (matrix**3).round(),
+    ),
     (estimator_for(matrix, "infer", sparsity="bic"), matrix),
     (estimator_for(tensor, alpha=0.5, shrink_to="mean"), tensor),
     (estimator_for(matrix, 15), matrix),
     (estimator_for(tensor, alpha="auto", target_weight=0.3), tensor),
+    (estimator_for(tensor, robust=True), spiked),
     (HeldOutSearch(estimator_for(matrix), {"n_components": [2, 3]}, random_state=0), matrix),
 ]
 # It is stored packed, and was started from a subsample, so that its encoder takes shortcuts.

@@ -27,6 +27,7 @@ class Schwarz(Limit):
 
     scope: Count  # in which the nonzeros are reported
     unit: float = 0.0  # the loss that counts as 1 in the log-likelihood
+    n_rows: float = 0.0  # that hold any evidence
     log_size: float = 0.0  # ln(d) / 2
     charged: Array | None = None
 
@@ -45,27 +46,27 @@ class Schwarz(Limit):
     def at(self, penalties: Array) -> Self:
         return replace(self, charged=penalties * (self.domain.learnt & self.domain.counted))
 
-    def for_noise(self, unit: float, n_cells: int) -> Self:
-        """The penalties at even odds, for an X that has so many cells."""
-        n_rows, rank = self.domain.shape
+    def for_noise(self, unit: float, n_rows: float, n_cells: float) -> Self:
+        """The penalties at even odds, for so many rows and cells of X."""
         log_size = math.log(max(n_cells / n_rows, 2)) / 2
-        return replace(self, unit=unit, log_size=log_size).at(np.full(rank, unit * log_size))
+        new = replace(self, unit=unit, n_rows=n_rows, log_size=log_size)
+        return new.at(np.full(self.domain.shape[1], unit * log_size))
 
     def for_usage(self, block: Factor, pooled: bool = False) -> Self:
         """The penalties at the odds in this block. If `pooled`, all columns have the same."""
         used, p = self._usage(block)
-        p[:] = (used.sum() + 0.5) / (math.prod(self.domain.shape) + 1) if pooled else p
+        p[:] = (used.sum() + 0.5) / (self.n_rows * len(used) + 1) if pooled else p
         return self.at(self.unit * np.maximum(self.log_size + np.log((1 - p) / p), 0))
 
     def description_length(self, block: Factor) -> float:
         """The L0 term, and the odds against each zero. It compares across penalties and ranks."""
         used, p = self._usage(block)
-        nats = used * (self.log_size - np.log(p)) - (self.domain.shape[0] - used) * np.log1p(-p)
+        nats = used * (self.log_size - np.log(p)) - (self.n_rows - used) * np.log1p(-p)
         return self.unit * float(nats @ self.domain.counted)
 
     def _usage(self, block: Factor) -> tuple[Array, Array]:
-        used = total(count_by_column, block)
-        return used, (used + 0.5) / (self.domain.shape[0] + 1)
+        used = np.minimum(total(count_by_column, block), self.n_rows)
+        return used, (used + 0.5) / (self.n_rows + 1)
 
     def l0_term(self, block: Factor) -> float:
         return 0.0 if self.charged is None else float(total(count_by_column, block) @ self.charged)

@@ -50,13 +50,19 @@ def initialise(
         until = Stopping(deadline, max(settings.tol, DEFAULT_TOL))
         return start._replace(blocks=[*descend_to_the_end(start, until, rng).state.blocks])
 
-    start = fitted_to(part, is_restart)
+    fit = fitted_to(part, is_restart)
     # These losses have poorer minima, and on the smallest subsample a second start costs little.
-    if not (problem.loss.family.is_quadratic or start.has_many_samples or deadline.is_past):
-        start = min(start, fitted_to(part, True), key=lambda s: s.problem.objective(s.blocks))
-    features, guess = start.problem.features(start.blocks), subsample.guess_from(start)
-    del part, start
-    return subsample.extended(problem, features, guess)
+    if not (problem.loss.family.is_quadratic or fit.has_many_samples or deadline.is_past):
+        fit = min(fit, fitted_to(part, True), key=lambda s: s.problem.objective(s.blocks))
+    learnt = fit.problem.features(fit.blocks), subsample.guess_from(fit)
+    start = subsample.extended(problem, *learnt)
+    if deadline.is_past or subsample.agree(start, fit):
+        return start
+    if subsample.agree(start, subsample.extended(fit.problem, *learnt)):
+        return start  # only its rough codes set it apart
+    # The subsample has missed a few large or unusual samples, or made too much of them.
+    other = _on_all_samples(problem, settings, rng, deadline, is_restart)
+    return other._replace(blocks=[*best_of(other.problem, [other.blocks, start.blocks], deadline)])
 
 
 def _on_all_samples(

@@ -9,7 +9,7 @@ from skggbpl._factorisation import encoder
 from skggbpl._factorisation.constraints.limit import Guess
 from skggbpl._factorisation.descent import Start, report_start
 from skggbpl._factorisation.losses import loss_on
-from skggbpl._factorisation.problem import CPProblem
+from skggbpl._factorisation.problem import EXACT, CPProblem
 from skggbpl._parallel.shards import apply
 from skggbpl._typing import Array
 
@@ -19,6 +19,8 @@ _SHARE, _MOST_VALUES = 1 / 5, 2**25
 _LEAST_SAMPLES = 4000
 # And this many nonzeros for each entry of the features, which would else fit its noise.
 _LEAST_PER_ENTRY = 8
+# It stands for X if its features give both the same objective a sample, to within this ratio.
+_GAP = 1.44
 
 
 def of(problem: CPProblem, rng: np.random.Generator) -> CPProblem | None:
@@ -56,3 +58,12 @@ def extended(problem: CPProblem, features: Sequence[Array], guess: Guess | None)
         rows = problem.rows([codes, *features], 0)
         codes = rows.descend(rows.prune(codes, budget), 1.0, keep_zeros=True, exactly=False)
     return Start(problem, [codes, *features], is_settled=True, has_many_samples=True)
+
+
+def agree(*starts: Start) -> bool:
+    """Whether they have about the same objective a sample. All that count as exact are alike."""
+    means = [
+        max(problem.objective(blocks), EXACT * problem.loss.null_value) / problem.data.shape[0]
+        for problem, blocks, *_ in starts
+    ]
+    return max(means) <= _GAP * min(means)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
@@ -28,6 +29,18 @@ _LEAST_MEAN = 0.5
 _LOWEST, _HIGHEST = 1e-8, 1e3
 
 
+def holds_counts(data: Data[Factor]) -> bool:
+    """Whether X holds whole numbers with no common factor, as counts do until they are scaled."""
+    factors = gather(_common_factor, data.shards)
+    return None not in factors and math.gcd(*factors) <= 1
+
+
+def _common_factor(data: LocalData) -> Any:
+    values = data.listed_cells.values
+    is_whole = not np.any(values % 1) and values.max(initial=0) <= np.iinfo(np.int64).max / 2
+    return np.gcd.reduce(values.astype(np.int64)) if is_whole else None
+
+
 def with_dispersion(start: Start, rng: np.random.Generator, deadline: Deadline) -> Start:
     """Alternate between a fit, and the negative binomial that its residuals show."""
     for _ in deadline.paced(ROUNDS):
@@ -49,7 +62,7 @@ def _pearsons_phi(data: Data[Factor], factors: Factors, blocks: Factors) -> floa
     if not len(x):
         return _LOWEST
     fitted = sum(total(count_all, block) for block in blocks)
-    freedom, squares = max(1 - fitted / data.n_observed, 0.1), np.square(x - m) / m
+    freedom, squares = max(1 - fitted / data.tally.n_cells, 0.1), np.square(x - m) / m
 
     def excess(log_phi: float) -> float:
         return np.average(squares / (1 + math.exp(log_phi) * m), weights=w) - freedom
@@ -85,7 +98,7 @@ def _pearson_sums(data: Data[Factor]) -> Array:
 
     s is a sample's size: its total, were no cell missing. Sums from several batches add up.
     """
-    samples = data.ones(0)
+    samples = data.nonempty()
     counts = local(data.weighed(data.mttkrp([samples], 1), 1)).astype(float)
     seen = local(data.observed_sums([samples], 1))
     profile = counts * inverse(seen)

@@ -73,7 +73,7 @@ def estimate_rank(
     deadline: Deadline,
 ) -> RankEstimate:
     report("estimating the rank")
-    estimate = _by_spectra(problem.loss, rng, deadline)
+    estimate = by_spectra(problem.loss, rng, deadline)
 
     @functools.cache
     def loss_at(rank: int) -> float:
@@ -91,7 +91,7 @@ def estimate_rank(
     return estimate._replace(is_cut_short=deadline.is_past)
 
 
-def _by_spectra(loss: Loss, rng: np.random.Generator, deadline: Deadline) -> RankEstimate:
+def by_spectra(loss: Loss, rng: np.random.Generator, deadline: Deadline) -> RankEstimate:
     matrices = [each for each in unfoldings(loss.data, rng) if min(each.values.shape) > 1]
     if not matrices:
         return RankEstimate(1, 1, np.empty(0))

@@ -10,7 +10,7 @@ from skggbpl._typing import Array
 _GRADIENTS = 10
 
 
-def typical_weights(weights: Array) -> Array:
+def weight_levels(weights: Array) -> Array:
     """Each cell's typical weight, by the geometric means of its column and of its row."""
     is_seen = weights > 0
     logs = np.log(np.where(is_seen, weights, 1))
@@ -20,6 +20,9 @@ def typical_weights(weights: Array) -> Array:
 
 def correction(filled: Array, x: Array, trust: Array, values: Array, right: Array) -> Array:
     """A step of reweighted least squares, towards x and a low rank.
+
+    The step lowers ``sum(trust / (1 - trust) * (z - x)^2) + <z, rest(z)>`` from z = `filled`,
+    where `rest` takes away z's part along the free directions. Its unit is `slack`.
 
     `right` holds the leading eigenvectors of the fill's Gram matrix, and `values` all its
     eigenvalues. A direction is free in so far as it stands above the first of the others.

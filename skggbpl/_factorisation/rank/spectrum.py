@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skggbpl._data.algebra import ROUNDING, inverse
-from skggbpl._factorisation.rank.filling import correction, typical_weights
+from skggbpl._factorisation.rank.filling import correction, weight_levels
 from skggbpl._factorisation.rank.unfolding import Unfolding
 from skggbpl._parallel.clock import Deadline
 from skggbpl._typing import Array
@@ -51,7 +51,7 @@ def spectrum(matrix: Unfolding, beta: float, deadline: Deadline) -> Spectrum:
     if weights is None:
         return _of(x, variance, x * x, _most(x.shape[1]), deadline)
     # Weights are levelled over the rows and columns, and a cell then counts in full from 1.
-    roots = np.sqrt(typical_weights(weights))
+    roots = np.sqrt(weight_levels(weights))
     x, weights = x * roots, weights / roots**2
     trust = np.minimum(weights, 1)
     terms = trust**2 * variance * inverse(weights), (trust * x) ** 2

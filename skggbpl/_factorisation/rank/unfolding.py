@@ -65,7 +65,7 @@ def _unfolded(
             own = 0 if marks_missing else marked.weighed(np.ones(marked.count))
             weights[rows.places(row), columns.places(column)] = own
     values, weights = values[:-1, :-1], None if weights is None else weights[:-1, :-1]
-    if len(rows.keys) < len(columns.keys):
+    if values.any(axis=1).sum() < values.any(axis=0).sum():
         values, weights = values.T, None if weights is None else weights.T
     is_kept = np.ix_(values.any(axis=1), values.any(axis=0))
     is_even = weights is None or np.all(weights[is_kept] == 1)

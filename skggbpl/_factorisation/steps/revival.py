@@ -43,8 +43,10 @@ def _grown(problem: CPProblem, blocks: Factors) -> Factors:
     is_new = ~column_norms(problem, blocks).all(axis=0)
     for mode in problem.free_modes:
         block = problem.restrict(blocks, mode)
-        opening = (is_new & problem.domains[mode].learnt) * np.finfo(dtype).tiny
-        opened = apply(np.add, blocks[mode], opening.astype(dtype))
-        blocks[mode] = block.rows().descend(opened, 1.0, keep_zeros=True, exactly=False)
+        opening = ((is_new & problem.domains[mode].learnt) * np.finfo(dtype).tiny).astype(dtype)
+        opened = apply(np.add, blocks[mode], opening)
+        grown = block.rows().descend(opened, 1.0, keep_zeros=True, exactly=False)
+        # Entries that did not grow are closed again, or the next factor would overflow for them.
+        blocks[mode] = apply(lambda rows, least: rows * (rows > least), grown, opening)
         block.read_ahead(blocks[mode])
     return blocks

@@ -28,14 +28,16 @@ def balance(problem: CPProblem, blocks: Factors, uneven: float = _UNEVEN) -> Fac
     With no ridge they are made equally long, if one is over `uneven` times another.
     """
     ridged = any(problem.alphas)
-    has_least = all(problem.alphas) and not (problem.shrinks_to_mean or problem.supervision)
-    if any(domain.fixed for domain in problem.domains) or (ridged and not has_least):
-        return blocks  # there is no least, or it cannot be reached
+    if ridged and (problem.supervision or not all(problem.alphas)):
+        return blocks  # there is no least, or it takes y's factor, which is no block
     sizes = column_norms(problem, blocks)
+    is_free = np.array([domain.learnt for domain in problem.domains]) & sizes.all(axis=0)
     if ridged:
-        sizes *= np.sqrt(problem.alphas)[:, None]
+        squares = [problem.squares(block, mode) for mode, block in enumerate(blocks)]
+        sizes = np.sqrt(np.array(problem.alphas)[:, None] * squares)
     elif (sizes <= uneven * sizes.min(axis=0)).all():
         return blocks
-    sizes[:, ~sizes.all(axis=0)] = 1
-    scales = (np.exp(np.log(sizes).mean(axis=0)) / sizes).astype(problem.data.dtype)
+    logs = np.log(np.where(is_free, sizes, 1))
+    means = logs.sum(axis=0) / is_free.sum(axis=0).clip(1)
+    scales = np.exp(is_free * (means - logs)).astype(problem.data.dtype)
     return [apply(np.multiply, *pair) for pair in zip(blocks, scales, strict=True)]

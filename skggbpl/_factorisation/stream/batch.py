@@ -12,7 +12,7 @@ from skggbpl._factorisation.problem import CPProblem
 from skggbpl._factorisation.steps.coordinate import CoordinateSolver
 from skggbpl._factorisation.steps.replacement import planted, random_columns
 from skggbpl._factorisation.stream.features import learner_for
-from skggbpl._factorisation.stream.novelty import with_newcomer
+from skggbpl._factorisation.stream.novelty import with_newcomers
 from skggbpl._factorisation.stream.state import (
     Stream,
     Summary,
@@ -75,10 +75,9 @@ def learn(
     encoding, window = follow(problem, features, encoding, stream)
     codes, overall = local(encode(loss, features, encoding)), stream["overall"]
     value, expected = loss.value([codes, *features]), stream["error"] * loss.null_value
-    found = (
-        None if empty.any() else with_newcomer(problem, codes, features, overall, value, expected)
-    )
-    if found:
+    if not empty.any() and (
+        found := with_newcomers(problem, codes, features, encoding, overall, value, expected)
+    ):
         features, is_new = found
         overall = forgetting(overall, is_new)
         pasts = [learner.recall(overall, features, index) for index in range(len(features))]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 class _Parameters(NamedTuple):
     beta: float
     dispersion: float = 0.0
+    caps_slope: bool = True  # at the zeros of X; models from before format 13 encode without
 
 
 class Family(_Parameters):

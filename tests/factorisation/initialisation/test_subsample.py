@@ -49,6 +49,7 @@ def sizes(monkeypatch):
 def few_will_do(monkeypatch):
     monkeypatch.setattr(subsample, "_LEAST_SAMPLES", 100)
     monkeypatch.setattr(subsample, "_LEAST_PER_ENTRY", 1)
+    monkeypatch.setattr(subsample, "_GAP", 1e9)  # so few samples are overfitted
 
 
 def kinds(seed, n_rare=40, n_samples=20_000):
@@ -76,6 +77,20 @@ def test_a_kind_that_one_sample_in_500_has_is_found(loss, sparsity, is_sorted, s
     assert cosines(model, H).min() > 0.98
 
 
+@ignore_fit_warnings
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_few_large_samples_that_the_subsample_misses_get_their_component(seed):
+    rng, n = np.random.default_rng(seed), 20_000
+    W = rng.gamma(1, 1, (n, 6)) * (rng.random((n, 6)) < 0.4) * (np.arange(6) < 5)
+    W[rng.integers(n - 1, size=3)] = 100 * np.eye(6)[5]
+    X = W @ (rng.gamma(0.3, 1, (30, 6)) + 0.01).T
+    X *= rng.gamma(400, 1 / 400, X.shape)
+    model = estimator_for(X, 6, sparsity=0.5)
+    fewer, more = (model.fit(each).relative_error_ for each in (X[:-1], X))
+    assert more < 1.2 * fewer
+
+
+@ignore_fit_warnings
 def test_a_component_that_the_subsample_leaves_empty_is_revived(sizes):
     X = np.zeros((20_000, 6))
     X[:, :3], X[7, 3:] = 1, 50

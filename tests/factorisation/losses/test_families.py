@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.optimize import minimize
+from sklearn.datasets import load_digits
 from sklearn.decomposition import NMF
 
 from examples.benchmarks.measures import degrees
@@ -231,3 +232,16 @@ def test_a_zero_costs_what_the_textbook_says(family, at_zero, weights):
         mean = 0 if family.is_quadratic else np.average(X, weights=weights)
         by_cell = np.where(X == 0, at_zero(mean), family.value(X + (X == 0), mean))
         assert loss.null_value == pytest.approx(np.sum(weights * by_cell))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scope", ["item", "component"])
+@pytest.mark.parametrize(("beta", "background"), [(0.5, False), (0.2, True)])
+def test_below_1_the_zeros_of_x_keep_no_entry_out(beta, background, scope):
+    X = load_digits().data[:80]
+    X, params = X[:, X.any(axis=0)], {"beta_loss": beta, "tol": 1e-3, "random_state": 0}
+    least = SparseNMF(1, sparsity=None, **params).fit(X).score(X)
+    budget = {"sparsity": (0.25, None), "sparsity_scope": scope, "background": background}
+    model = SparseNMF(8, **budget, **params).fit(X)
+    assert model.score(X) > least
+    assert model.history_["relative_error"][-1] < np.sqrt(1 - least)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse, stats
 
 from examples.benchmarks.measures import degrees
-from skggbpl import HeldOutSearch, SparseNMF
+from skggbpl import DegenerateFitWarning, HeldOutSearch, SparseNMF
 from skggbpl._kernels.families import family_of
 from tests.helpers import (
     SCOPES,
@@ -123,7 +123,8 @@ def test_noisy_features_take_no_component(form):
         forms = {"sparse": sparse.csr_array(X), "float32": X.astype("f")}
         model.fit(forms.get(form, da.from_array(X, (500, -1))))
     assert degrees(model.components_[:, 4:], H[:, 4:]) < 10
-    assert degrees(model_for(X, 0).fit(X).components_[:, 4:], H[:, 4:]) > 15
+    with pytest.warns(DegenerateFitWarning, match="bursts, set dispersion='per-feature'"):
+        assert degrees(model_for(X, 0).fit(X).components_[:, 4:], H[:, 4:]) > 15
 
 
 def test_the_negative_binomial_on_dask_in_streams_and_in_a_search():

@@ -30,7 +30,32 @@ def test_a_late_kind_of_sample_takes_the_spare_component(beta, seed):
     assert matched_cosine(model.components_, H) > 0.985
 
 
-def test_so_it_does_in_a_tensor_whose_fixed_components_stay():
+@losses
+@pytest.mark.slow
+def test_three_kinds_that_come_together_take_three_spare_components(beta):
+    rng = np.random.default_rng(1)
+    H = rng.dirichlet(np.full(200, 0.1), 7)
+    model = SparseNMF(7, sparsity=None, beta_loss=beta, random_state=0)
+    model.fit(rng.poisson(200 * H[rng.integers(4, size=600)]))
+    for _ in range(6):
+        model.partial_fit(rng.poisson(200 * H[rng.integers(7, size=150)]))
+    assert matched_cosine(model.components_, H) > 0.99
+
+
+@pytest.mark.filterwarnings("ignore:This batch is unlike")
+@pytest.mark.slow
+def test_late_topics_stay_apart_under_a_budget_that_favours_their_blend():
+    rng = np.random.default_rng(0)
+    H, W = rng.dirichlet(np.full(150, 0.1), 6), 200 * rng.dirichlet(np.full(6, 0.4), 2400)
+    W[:1200, 4:] = 0
+    params = {"sparsity": None, "max_nonzeros": (2, None), "sparsity_scope": "item"}
+    model = SparseNMF(6, beta_loss=1, random_state=0, **params)
+    for batch in np.split(rng.poisson(W @ H), 24):
+        model.partial_fit(batch)
+    assert matched_cosine(model.components_, H) > 0.95
+
+
+def test_a_late_kind_joins_a_tensor_whose_fixed_components_stay():
     rng = np.random.default_rng(0)
     features = [rng.gamma(0.5, 1, (n, 3)) for n in (12, 10)]
 

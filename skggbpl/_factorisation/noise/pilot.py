@@ -29,7 +29,7 @@ from skggbpl._progress import report
 from skggbpl._typing import Array
 
 _MOST_PILOTS = 10
-# Screening costs the square of the rank a cell. Above this, the samples must have cells to spare.
+# Screening a cell costs the rank squared. Past this, the rank keeps to half of a sample's nonzeros.
 _CHEAP_RANK = 30
 # The spikes that go at once have this share of the worst one's height.
 _AT_ONCE = 0.1

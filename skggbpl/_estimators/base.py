@@ -205,8 +205,8 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
             self._fit(X, y, weights, start, *fixed, is_batch=True)
             return
         # A user may have reordered the components, but the running sums are in the fitted order.
-        features, order = self._features, self._order
-        features = [reordered(factor, np.argsort(order)) for factor in features]
+        as_stored, order = self._features, self._order
+        features = [reordered(factor, np.argsort(order)) for factor in as_stored]
         summary, encoding = self._summary, self._encoding
         batches.check_in_memory(data := self._check_samples(X, weights, shape_of(features)))
         if data.dtype != features[0].dtype:
@@ -219,7 +219,7 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
         settings = batches.for_later_batch(self, data.array.shape[0], features, encoding, summary)
         settings = with_targets(settings, y, data.array.shape[0], is_batch=True)
         with team(work_of(data.array.shape, settings.rank)), self._all_or_nothing():
-            fitted = self._fitted(self._features, learns=True)
+            fitted = self._fitted(as_stored, learns=True)
             reader, hidden = fitted.reader, fitted.spikes(data.values)
             values = reader.without(data.values, hidden)
             if self._pearson_sums is not None:

@@ -88,6 +88,7 @@ def _centres(features: Sequence[Array], rows: Sequence[Array]) -> Array:
 
 
 def rank_of(start: Sequence[Part]) -> int | None:
+    # An AnnData has a shape, but no ndim.
     ranks = (
         np.shape(part.value)[1 - part.axis] for part in start if len(np.shape(part.value)) == 2
     )

@@ -36,9 +36,9 @@ def dominating(problem: CPProblem, factors: Factors, value: float) -> Suspect | 
 
     They do if those far above the mean loss hold much of it, or if they have captured a component.
     """
-    loss, count, is_captured = problem.loss, problem.data.n_nonzero, captured(problem, factors)
-    if count < FEW**2:
+    if (count := problem.data.n_nonzero) < FEW**2:
         return None
+    loss, is_captured = problem.loss, captured(problem, factors)
     value = max(value, NEGLIGIBLE * loss.null_value)
     features = [*map(local, factors[1:-1]), local(factors[-1]) * ~is_captured]
     coords, losses = above(loss, [factors[0], *features], _HIGH * value / count)

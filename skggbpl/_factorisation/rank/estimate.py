@@ -114,7 +114,7 @@ def _is_at_limit(found: Spectrum, estimate: RankEstimate, is_mostly_missing: boo
     if not found.is_full or is_rest_faint or not (found.has_more or estimate.doubt):
         return False
     # Uneven noise fills the count too. Few cells cannot tell it from components.
-    return is_mostly_missing or found.equalised()[1] == found.n_signal
+    return is_mostly_missing or found.equalised[1] == found.n_signal
 
 
 def _estimate(found: Spectrum, is_counts: bool) -> RankEstimate:
@@ -130,13 +130,13 @@ def _estimate(found: Spectrum, is_counts: bool) -> RankEstimate:
             return RankEstimate(strong, count, evidence)
         enough = 1 + int(np.sum(np.cumsum(found.plain) < (1 - _FAINT) * found.plain.sum()))
         # On a high baseline, all but the mean is faint.
-        if halving >= enough and (halving > 1 or found.equalised()[1] <= 1):
+        if halving >= enough and (halving > 1 or found.equalised[1] <= 1):
             return RankEstimate(halving, count, evidence, halves=True)
         if has_gap and certain == count:
             return RankEstimate(count, count, evidence)
         strong = min(strong, enough)
     # The noise may follow no law, as after a logarithm, and then pass for components.
-    level, n_level = found.equalised()
+    level, n_level = found.equalised
     strong = min(strong, count_above(level, n_level, STRONG))
     # The range starts one before the steepest fall past the mean: the samples' sizes may add one.
     falls = level[1:n_level] / level[2 : n_level + 1]

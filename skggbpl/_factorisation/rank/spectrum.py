@@ -8,7 +8,7 @@ noise past the edge, so the phi is the one that leaves fewest eigenvalues there.
 
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -29,7 +29,8 @@ _SCALINGS, _PASSES = 8, 30
 STRONG = 2
 
 
-class Spectrum(NamedTuple):
+@dataclass(frozen=True)
+class Spectrum:
     evidence: Array  # each eigenvalue over the edge, the largest first
     n_signal: int  # of those that are clearly past the edge
     misfit: float  # of the others to the law: Kolmogorov's distance
@@ -38,6 +39,7 @@ class Spectrum(NamedTuple):
     is_full: bool  # whether no more could be counted
     has_more: bool  # whether others stand far above the last ones
 
+    @functools.cached_property
     def equalised(self) -> tuple[Array, int]:
         """The evidence and the count again, with no law for the variance."""
         values = _eigenvalues(_equaliser(self.x) * self.x)

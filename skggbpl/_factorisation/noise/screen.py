@@ -20,8 +20,7 @@ from skggbpl._kernels.families import family_of
 from skggbpl._parallel.shards import gather, local
 from skggbpl._typing import Array, Factor
 
-# A spike's residual is this many times its scale. Even exponential noise gets there only once in
-# some millions of cells.
+# A spike's residual is this many times its scale. Even exponential noise seldom gets there.
 FAR = 20
 # In a winsorised mean, no value counts as more than this many times the mean.
 _WINSOR = 3

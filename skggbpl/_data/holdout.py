@@ -8,8 +8,8 @@ from scipy import sparse
 
 from skggbpl._data.algebra import ENOUGH_CELLS
 from skggbpl._data.cells import Cells
-from skggbpl._data.local import as_coo, as_dense, is_sparse
-from skggbpl._data.weighing import Weighted, checked_weights, weighed_cells
+from skggbpl._data.local import as_coo, is_sparse
+from skggbpl._data.weighing import Weighted, weighed_cells
 
 
 def held_out(
@@ -17,8 +17,8 @@ def held_out(
 ) -> list[Cells]:
     """The nonzeros to hide, and then any zeros. A zero weighs for those that it stands in for."""
     rng, size = np.random.default_rng(seed), math.prod(shape)
-    parts = [checked_weights(part, X.shape, shape) for part in X.weights]
-    array = (as_coo if is_sparse(X.array) else as_dense)(X.array).reshape(shape)
+    X = X.reshaped(shape[1:])
+    array, parts = X.array, X.weights
     nonzeros = weighed_cells(array, parts, zeros_are_missing=True)
     if nonzeros.count < 2:
         raise ValueError("X needs at least 2 nonzero cells: one to hide, and one to fit.")

@@ -58,6 +58,13 @@ class Weighted:
         array, *weights = (_every(each, stride, first) for each in [self.array, *self.weights])
         return Weighted(array, weights, self.is_by_cell)
 
+    def reshaped(self, sample_shape: tuple[int, ...]) -> "Weighted":
+        """With samples of this shape, and weights that are checked. It must be in memory."""
+        shape = (self.shape[0], *sample_shape)
+        array = (as_coo if is_sparse(self.array) else as_dense)(self.array).reshape(shape)
+        weights = [checked_weights(part, self.shape, shape) for part in self.weights]
+        return Weighted(array, weights, self.is_by_cell)
+
 
 def _every(array: Any, stride: int, first: int) -> Any:
     if is_dask(array):

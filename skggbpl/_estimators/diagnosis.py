@@ -144,6 +144,8 @@ class _Diagnosis:
         elif estimate and (estimate.doubt or estimate.is_at_limit):
             least, most = estimate.doubt or (rank, rank)
             advice = "Look at RankPathDisplay, and set n_components to a number in that range."
+            if estimate.recurring:
+                advice += f" Ranks above {len(estimate.recurring)} were not tried."
             if estimate.is_at_limit:
                 most = len(estimate.evidence)
                 advice = (

@@ -59,11 +59,12 @@ def factorise(
     if settings.dispersion == "per-feature":  # noisy features then weigh less
         settings = replace(settings, reader=dispersion.having_seen(settings.reader, X))
     with settings.reader.loss(X, deadline.clock) as loss:
-        fit = _fit(loss, settings, given, rng, deadline, watch)
+        fit = _fit(X, loss, settings, given, rng, deadline, watch)
         yield replace(fit, spikes=spikes, screen=screen)
 
 
 def _fit(
+    X: Weighted,
     loss: Loss,
     settings: Settings,
     given: Given,
@@ -76,9 +77,7 @@ def _fit(
     if settings.auto_ridges:
         settings = settings.with_ridges([ridge.from_spectrum(loss)] * len(settings.alphas))
     if settings.infers_rank:
-        estimate = estimate_rank(
-            settings.problem(loss), settings.limits_at, rng, deadline.halfway()
-        )
+        estimate = estimate_rank(X, loss, settings.reader, rng, deadline.halfway())
         rank = deletion.first_rank(estimate) if settings.deletes_components else estimate.rank
         settings = settings.at_rank(rank)
 

@@ -13,7 +13,7 @@ from skggbpl._data.base import Data
 from skggbpl._data.whitened import Whitened
 from skggbpl._factorisation.initialisation.svd import singular_terms
 from skggbpl._factorisation.losses.base import Loss
-from skggbpl._factorisation.rank.unfolding import unfoldings
+from skggbpl._factorisation.rank.unfolding import unfolded
 from skggbpl._typing import Factor
 
 # The share, and which singular value; but none past the middle one.
@@ -40,7 +40,7 @@ def _singular_value(data: Data[Factor]) -> float:
     """The last that is spared. The seed is fixed, so that `alpha=alpha_` repeats the fit."""
     place, rng = n_spared(data), np.random.default_rng(0)
     if len(data.shape) > 2:  # a tensor has no more singular terms than its shortest side
-        values = svdvals(next(unfoldings(data, rng)).values)
+        values = svdvals(unfolded(data, rng).values)
         return data.plain_norm * values[:place].min() / np.linalg.norm(values) if len(values) else 0
     coordinates = singular_terms(Whitened(data, data.mode_weights), place, rng)[0]
     value = math.sqrt(data.factor_gram(coordinates).diagonal().min())

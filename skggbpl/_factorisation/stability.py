@@ -15,18 +15,19 @@ def stability(features: Sequence[Array], others: Sequence[Sequence[Array]]) -> A
     What the components share is taken out first, since that is alike in any start.
     """
     rank = features[0].shape[1]
-    features, *others = (
-        [unit_columns(f.astype(float)) for f in fit] for fit in (features, *others)
-    )
-    shared = [unit_columns(factor.sum(axis=1, keepdims=True)) * (rank > 1) for factor in features]
+    shared = [
+        unit_columns(f.astype(float)).sum(axis=1, keepdims=True) * (rank > 1) for f in features
+    ]
     matches = []
     for other in others:
-        a, b = _inner(features, shared), _inner(shared, other)
+        a, b = congruence(features, shared), congruence(shared, other)
         apart = np.sqrt(np.maximum((1 - a * a) * (1 - b * b), ROUNDING**2))
-        cosines = (_inner(features, other) - a * b) / apart
+        cosines = (congruence(features, other) - a * b) / apart
         matches.append(cosines[linear_sum_assignment(cosines, maximize=True)].clip(0, 1))
     return np.mean(matches, axis=0) if matches else np.full(rank, np.nan)
 
 
-def _inner(these: Sequence[Array], those: Sequence[Array]) -> Array:
+def congruence(these: Sequence[Array], those: Sequence[Array]) -> Array:
+    """The cosine of each of these components with each of those: a product over the modes."""
+    these, those = ([unit_columns(f.astype(float)) for f in fit] for fit in (these, those))
     return np.prod([a.T @ b for a, b in zip(these, those, strict=True)], axis=0)

@@ -1,1 +1,1 @@
-"""How many components X shows, by the spectrum of a part of it."""
+"""How many components X shows: by the spectrum of a matrix, or by the halves of a tensor."""

@@ -9,21 +9,20 @@
    or, unless X holds counts, of those that leave only faint structure, if they are fewer.
 """
 
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
-from skggbpl._factorisation.constraints.limit import Limit
-from skggbpl._factorisation.descent import Start, roughly_fitted
-from skggbpl._factorisation.initialisation.continuation import fit_freely
-from skggbpl._factorisation.initialisation.starts import at_random
+from skggbpl._data.algebra import ROUNDING
+from skggbpl._data.weighing import Weighted
 from skggbpl._factorisation.losses.base import Loss
-from skggbpl._factorisation.problem import CPProblem
+from skggbpl._factorisation.problem import EXACT
+from skggbpl._factorisation.rank import halves
 from skggbpl._factorisation.rank.spectrum import STRONG, Spectrum, count_above, spectrum
-from skggbpl._factorisation.rank.unfolding import unfoldings
+from skggbpl._factorisation.rank.unfolding import unfolded
+from skggbpl._factorisation.reader import Reader
 from skggbpl._parallel.clock import Deadline
 from skggbpl._progress import report
 from skggbpl._typing import Array
@@ -38,8 +37,9 @@ _CERTAIN = 4
 _FEW = 2
 # Structure is faint if it has under this share of the sum of squares.
 _FAINT = 0.01
-# A mode with fewer indices cannot show the rank of a tensor.
-_NARROW = 16
+# Halves are fitted at so many ranks past the peak of what recurs. Well below the true rank little
+# recurs, so they also go up to the low rank; and to the high one, if the rank stays in doubt.
+_PATIENCE, _LOW, _HIGH = 4, 12, 30
 
 
 class RankEstimate(NamedTuple):
@@ -47,18 +47,21 @@ class RankEstimate(NamedTuple):
     at_the_edge: int
     evidence: Array
     doubt: tuple[int, int] | None = None  # the plausible range, where no rank is clear
-    halves: bool = False  # whether the second rule gave it
+    by_halving: bool = False  # whether the second rule gave it
     scores: Mapping[int, float] = MappingProxyType({})  # of penalised fits, by rank
+    recurring: Sequence[int] = ()  # components, in halves of a tensor, by rank from 1
     is_at_limit: bool = False  # whether X shows more than `at_the_edge`, which cannot be higher
     is_cut_short: bool = False  # by the deadline
 
     @property
     def path(self) -> dict[str, Array]:
-        length = max(min(2 * self.at_the_edge + 5, len(self.evidence)), self.rank, *self.scores)
-        ranks = np.arange(1, length + 1)
+        length = len(self.recurring) or min(2 * self.at_the_edge + 5, len(self.evidence))
+        ranks = np.arange(1, max(length, self.rank, *self.scores) + 1)
+        blanks = np.full(len(ranks), np.nan)
         return {
             "n_components": ranks,
-            "evidence": np.append(self.evidence, np.full(length, np.nan))[:length],
+            "evidence": np.append(self.evidence, blanks)[: len(ranks)],
+            "recurring": np.append(self.recurring, blanks)[: len(ranks)],
             "description_length": np.array(
                 [self.scores.get(rank, np.nan) for rank in ranks.tolist()]
             ),
@@ -67,50 +70,62 @@ class RankEstimate(NamedTuple):
 
 
 def estimate_rank(
-    problem: CPProblem,
-    limits_at: Callable[[int], list[Limit]],
-    rng: np.random.Generator,
-    deadline: Deadline,
+    X: Weighted, loss: Loss, reader: Reader, rng: np.random.Generator, deadline: Deadline
 ) -> RankEstimate:
+    """`loss` is on X."""
     report("estimating the rank")
-    estimate = by_spectra(problem.loss, rng, deadline)
-
-    @functools.cache
-    def loss_at(rank: int) -> float:
-        """The loss of the better of two rough fits with no limit."""
-        free = problem.under(limits_at(rank)).unlimited()
-        starts = (fit_freely(free, at_random(free, rng, deadline), rng, deadline) for _ in range(2))
-        fits = (roughly_fitted(Start(free, start), rng, deadline) for start in starts)
-        return min(problem.loss.value(fit.blocks) for fit in fits)
-
-    # An unfolding is freer than a tensor's model, which must halve the error too.
-    while len(problem.limits) > 2 and estimate.halves and estimate.rank > 1:
-        if loss_at(estimate.rank) <= loss_at(estimate.rank - 1) / 2 or deadline.is_past:
-            break
-        estimate = estimate._replace(rank=estimate.rank - 1)
+    if sum(n > 1 for n in reader.sample_shape) > 1:
+        trials = halves.trials(X, loss.data.n_stored, reader, rng, deadline)
+        estimate = _by_recurrence(trials, deadline)
+    else:
+        estimate = _by_spectrum(loss, rng, deadline)
     return estimate._replace(is_cut_short=deadline.is_past)
 
 
-def by_spectra(loss: Loss, rng: np.random.Generator, deadline: Deadline) -> RankEstimate:
-    matrices = [each for each in unfoldings(loss.data, rng) if min(each.values.shape) > 1]
-    if not matrices:
+def _by_recurrence(trials: Iterable[halves.Trial], deadline: Deadline) -> RankEstimate:
+    losses, recurring = [1.0], []
+    for rank, trial in enumerate(trials, 1):
+        losses.append(max(trial.loss, EXACT))
+        recurring.append(trial.recurring)
+        estimate = _judged(np.array(losses), np.array(recurring))
+        is_past_the_peak = rank > np.argmax(estimate.recurring) + _PATIENCE and rank >= _LOW
+        is_found = is_past_the_peak and (estimate.by_halving or not estimate.doubt)
+        is_in_vain = rank >= _HIGH and trial.loss > losses[rank // 2] / 2
+        if is_found or is_in_vain or trial.loss < EXACT or deadline.is_past:
+            break
+    return estimate
+
+
+def _judged(losses: Array, by_split: Array) -> RankEstimate:
+    """`losses` are by rank from 0, and the counts of recurring components by rank from 1."""
+    recurring, ranks = by_split.max(axis=1), np.arange(1, len(losses))
+    count, peak = max(int(recurring.max()), 1), ranks[recurring.argmax()]
+    gains = np.maximum(-np.diff(losses), ROUNDING)
+    estimate = RankEstimate(count, count, gains / gains[-1], recurring=recurring.tolist())
+    halving = _last_halving(losses, len(ranks))
+    is_clean = halving > 1 and losses[halving] < _FAINT
+    if is_clean and halving == count:
+        return estimate
+    if peak <= count + _FEW and np.all(recurring[ranks >= peak] == count):
+        # If they need room to recur, there is likely one more, too weak to do so in half of X.
+        return estimate._replace(rank=int(min(peak, count + 1)))
+    rank = halving if is_clean else count
+    validated = int(ranks[by_split.min(axis=1) == ranks].max(initial=1))
+    least, most = min(validated, rank), max(count, rank)
+    doubt = (least, most) if least < most else None
+    return estimate._replace(rank=rank, doubt=doubt, by_halving=is_clean)
+
+
+def _by_spectrum(loss: Loss, rng: np.random.Generator, deadline: Deadline) -> RankEstimate:
+    if min((matrix := unfolded(loss.data, rng)).values.shape) <= 1:
         return RankEstimate(1, 1, np.empty(0))
-    # Filling is slow, and fails where rows are short. So only the widest is filled, if any must be.
-    widest = max(matrices, key=lambda each: each.values.shape[1])
-    width = min(widest.values.shape[1], _NARROW)
-    matrices = [each for each in matrices if each.weights is None and each.values.shape[1] >= width]
-    spectra = [spectrum(each, loss.family.beta, deadline) for each in matrices or [widest]]
-    estimates = [_estimate(each, loss.family.beta == 1) for each in spectra]
-    if len(spectra) == 1 and _is_at_limit(spectra[0], estimates[0], loss.data.is_mostly_missing):
-        return estimates[0]._replace(is_at_limit=True)
-    # A component can hide in one mode of a tensor, and faint structure can show in just one.
-    if not any(estimate.halves or estimate.doubt for estimate in estimates):
-        return max(estimates, key=lambda estimate: estimate.rank)
-    return min(estimates, key=lambda estimate: (bool(estimate.doubt), estimate.rank))
+    found = spectrum(matrix, loss.family.beta, deadline)
+    estimate = _estimate(found, loss.family.beta == 1)
+    return estimate._replace(is_at_limit=_is_at_limit(found, estimate, loss.data.is_mostly_missing))
 
 
 def _is_at_limit(found: Spectrum, estimate: RankEstimate, is_mostly_missing: bool) -> bool:
-    is_rest_faint = estimate.halves and estimate.rank < found.n_signal
+    is_rest_faint = estimate.by_halving and estimate.rank < found.n_signal
     if not found.is_full or is_rest_faint or not (found.has_more or estimate.doubt):
         return False
     # Uneven noise fills the count too. Few cells cannot tell it from components.
@@ -125,13 +140,13 @@ def _estimate(found: Spectrum, is_counts: bool) -> RankEstimate:
     if is_counts and (count - strong <= _FEW or has_gap):
         return RankEstimate(count, count, evidence)
     if not is_counts:
-        halving = _last_halving(found.plain, count)
+        halving = _last_halving(np.cumsum(found.plain[::-1])[::-1], count)
         if is_noise and count <= max(certain + _FEW, 2 * halving):
             return RankEstimate(strong, count, evidence)
         enough = 1 + int(np.sum(np.cumsum(found.plain) < (1 - _FAINT) * found.plain.sum()))
         # On a high baseline, all but the mean is faint.
         if halving >= enough and (halving > 1 or found.equalised[1] <= 1):
-            return RankEstimate(halving, count, evidence, halves=True)
+            return RankEstimate(halving, count, evidence, by_halving=True)
         if has_gap and certain == count:
             return RankEstimate(count, count, evidence)
         strong = min(strong, enough)
@@ -144,9 +159,9 @@ def _estimate(found: Spectrum, is_counts: bool) -> RankEstimate:
     return RankEstimate(strong, count, evidence, (least, count) if least < count else None)
 
 
-def _last_halving(eigenvalues: Array, most: int) -> int:
-    errors, rank = np.cumsum(eigenvalues[::-1])[::-1], 1
-    halves = errors[1 : most + 1] <= errors[:most] / 2
-    while halves[rank : rank + 2].any():
+def _last_halving(errors: Array, most: int) -> int:
+    """`errors` are by rank, from 0."""
+    rank, is_halving = 1, errors[1 : most + 1] <= errors[:most] / 2
+    while is_halving[rank : rank + 2].any():
         rank += 1
     return rank

@@ -1,12 +1,11 @@
-"""Dense matrices that stand for X: of some samples, the fullest part of each unfolding."""
+"""A dense matrix that stands for X: some samples, and their fullest features."""
 
 import math
-from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from skggbpl._data.algebra import SCRATCH, without
+from skggbpl._data.algebra import SCRATCH
 from skggbpl._data.base import Data, Excerpt, LocalData
 from skggbpl._data.cells import Cells
 from skggbpl._parallel.shards import gather
@@ -25,26 +24,12 @@ class Unfolding(NamedTuple):
     weights: Array | None
 
 
-def unfoldings(data: Data[Factor], rng: np.random.Generator) -> Iterator[Unfolding]:
+def unfolded(data: Data[Factor], rng: np.random.Generator) -> Unfolding:
     n_samples, width = data.shape[0], min(math.prod(data.shape[1:]), _WIDTH)
     wanted = min(max(_LEAST, _PER_COLUMN * width), SCRATCH / width)
-    is_kept = data.scatter(rng.random(n_samples) < wanted / n_samples)
-    parts = gather(_excerpt, data.shards, data.sample_ranges, is_kept)
-    for mode in range(len(data.shape) if len(data.shape) > 2 else 1):
-        yield _unfolded(parts, data.shape, mode, rng)
-
-
-def _excerpt(data: LocalData, rows: range, is_kept: Array) -> tuple[range, Excerpt]:
-    return rows, data.excerpt(is_kept)
-
-
-def _unfolded(
-    parts: Sequence[tuple[range, Excerpt]],
-    shape: tuple[int, ...],
-    mode: int,
-    rng: np.random.Generator,
-) -> Unfolding:
-    keys = [_keys(part.listed, rows.start, shape, mode) for rows, part in parts]
+    is_drawn = data.scatter(rng.random(n_samples) < wanted / n_samples)
+    parts = gather(_excerpt, data.shards, data.sample_ranges, is_drawn)
+    keys = [_keys(part.listed, rows.start) for rows, part in parts]
     rows = _Fullest(np.concatenate([each[0] for each in keys]), SCRATCH // _WIDTH, rng)
     limit = _WIDTH if len(rows.keys) > _WIDTH else SCRATCH // (len(rows.keys) or 1)
     columns = _Fullest(np.concatenate([each[1] for each in keys]), limit, rng)
@@ -57,11 +42,9 @@ def _unfolded(
     for samples, (_, marked, marks_missing) in parts:
         if marked and weights is not None:
             if not marks_missing:
-                owners = [each.keys for each in (rows, columns)][bool(mode)]
-                owners = owners // (math.prod(without(shape, mode)[1:]) if mode else 1)
-                is_here = np.append((owners >= samples.start) & (owners < samples.stop), True)
-                weights[(slice(None), is_here) if mode else is_here] = 0
-            row, column = _keys(marked, samples.start, shape, mode)
+                is_here = (rows.keys >= samples.start) & (rows.keys < samples.stop)
+                weights[np.append(is_here, True)] = 0
+            row, column = _keys(marked, samples.start)
             own = 0 if marks_missing else marked.weighed(np.ones(marked.count))
             weights[rows.places(row), columns.places(column)] = own
     values, weights = values[:-1, :-1], None if weights is None else weights[:-1, :-1]
@@ -72,13 +55,16 @@ def _unfolded(
     return Unfolding(values[is_kept], None if weights is None or is_even else weights[is_kept])
 
 
-def _keys(cells: Cells, first: int, shape: tuple[int, ...], mode: int) -> tuple[Array, Array]:
+def _excerpt(data: LocalData, rows: range, is_kept: Array) -> tuple[range, Excerpt]:
+    return rows, data.excerpt(is_kept)
+
+
+def _keys(cells: Cells, first: int) -> tuple[Array, Array]:
     """Each cell's row and column. The latter may wrap around, and still parts the columns."""
-    coords, column = cells.coords(), np.zeros(cells.count, np.int64)
-    coords[0] += first
-    for index, size in zip(without(coords, mode), without(shape, mode), strict=True):
+    (row, *indices), column = cells.coords(), np.zeros(cells.count, np.int64)
+    for index, size in zip(indices, cells.shape[1:], strict=True):
         column = column * size + index
-    return coords[mode].astype(np.int64), column
+    return row + first, column
 
 
 class _Fullest:

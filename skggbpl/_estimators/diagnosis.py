@@ -13,6 +13,7 @@ from skggbpl._data.nonzeros import count_all
 from skggbpl._data.weighing import Weighted
 from skggbpl._estimators import misreading
 from skggbpl._factorisation import ridge
+from skggbpl._factorisation.descent import ROUGH, descend
 from skggbpl._factorisation.encoder import free_codes
 from skggbpl._factorisation.losses.base import Loss
 from skggbpl._factorisation.losses.cellwise import Cellwise
@@ -24,8 +25,10 @@ from skggbpl._factorisation.steps.coordinate import CoordinateSolver
 from skggbpl._factorisation.stream.batch import Learnt
 from skggbpl._factorisation.stream.state import Stream
 from skggbpl._kernels.families import family_of
+from skggbpl._parallel.clock import Clock, Deadline
 from skggbpl._parallel.shards import gather, total
 from skggbpl._progress import report
+from skggbpl._solver.driver import Stopping
 from skggbpl._typing import Array, Factor
 
 # The share of empty components, or of samples with an all-zero code, that is worth a warning.
@@ -131,6 +134,7 @@ class _Diagnosis:
             yield from self._uncoded_samples()
             yield from self._lost_features()
             yield from self._lost_activations()
+            yield from self._costly_default()
             yield from self._uncovered_counts()
             yield from self._wild_fills()
             yield from self._spikes()
@@ -298,6 +302,24 @@ class _Diagnosis:
                 f"error is {model.relative_error:.3g}, and would be "
                 f"{self.fit.problem.relative_error(loss):.3g} with no budget. Set sparsity='bic' "
                 "to keep those that there is evidence for, or sparsity=None."
+            )
+
+    def _costly_default(self) -> Iterator[str]:
+        """A tensor's modes are seldom all sparse, and a cut in one distorts the others."""
+        model, free = self.fit.model, self.fit.problem.unlimited()
+        is_default = self.settings.has_default_budget and not self._fixed.any()
+        has_converged = self.fit.run.stop_reason == "tol" and not self.fit.is_cut_short
+        explained = 1 - model.relative_error**2
+        may_cost = is_default and has_converged and explained < 1 - _MANY
+        if not (may_cost and len(self.data.shape) > 2 and self._binds(0)):
+            return
+        until = Stopping(Deadline(Clock()), ROUGH, window=2)
+        run = descend(free, free.blocks(model.factors), until, watch=lambda _, states: states)
+        if explained < (1 - _MANY) * (possible := 1 - free.relative_error_at(run.state) ** 2):
+            yield (
+                f"The default sparsity=0.3 may distort the components: they explain {explained:.0%}"
+                f" of X, and {possible:.0%} with no budget. Set sparsity=None; or give a value for "
+                "each mode, with None for those that are not sparse, such as time."
             )
 
     def _uncovered_counts(self) -> Iterator[str]:

@@ -133,8 +133,9 @@ _ATTRIBUTES = """\
         Only after "bic". What a nonzero adds to the objective; 0 in the other factors.
     rank_path_ : dict of ndarray
         Only after "infer". For each of "n_components": the "evidence", which is its eigenvalue
-        over the largest that noise would give; the "description_length" of a penalised fit, or NaN;
-        and whether it was "chosen".
+        over the largest that noise would give, or for a tensor its gain in the loss over the last
+        rank's; how many components are "recurring" in two halves of a tensor, or NaN; the
+        "description_length" of a penalised fit, or NaN; and whether it was "chosen".
     sparsity_path_ : dict of ndarray
         Only after "auto". The budgets that were tried, from the free fit to past the choice:
         "density" (a column a factor), "relative_error" (the solver's) and "chosen".

@@ -8,12 +8,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from skggbpl._estimators.base import SparseFactorisation
 from skggbpl._plot.canvas import legend, panels
+from skggbpl._typing import Array
 
 
 class RankPathDisplay:
     """How far each component stands above the noise, with a star at the rank that was chosen.
 
     A clear rank shows as a step down to the line of the noise. A smooth slope means there is none.
+    For a tensor, it also shows how many components recur in two halves of X.
 
     Parameters
     ----------
@@ -23,7 +25,7 @@ class RankPathDisplay:
     Attributes
     ----------
     lines_ : list of matplotlib.lines.Line2D
-        The evidence; and the description length, if the path has any.
+        The evidence; then the description length and the count that recurs, if the path has them.
     ax_ : matplotlib.axes.Axes
         Where the evidence is drawn.
     figure_ : matplotlib.figure.Figure
@@ -69,18 +71,29 @@ class RankPathDisplay:
         """
         keys = "n_components", "evidence", "description_length", "chosen"
         ranks, evidence, lengths, chosen = (np.asarray(self.path[key]) for key in keys)
+        recurring = np.asarray(self.path.get("recurring", np.nan))
+        is_tensor = np.isfinite(recurring).any()
         (self.ax_,) = panels(ax, 1)
-        self.figure_, self.lines_ = self.ax_.figure, self.ax_.plot(ranks, evidence, marker=".")
+        self.figure_ = self.ax_.figure
+        lines = {"Evidence": self.ax_.plot(ranks, evidence, marker=".")[0]}
         (star,) = self.ax_.plot(ranks[chosen], evidence[chosen], "k*", markersize=12, zorder=3)
         marks = {"Noise": self.ax_.axhline(1, color="0.5", linestyle=":"), "Chosen": star}
-        self.ax_.set(
-            xlabel="Components", ylabel="Eigenvalue over the noise's largest", yscale="log"
-        )
+        label = "Gain over the last rank's" if is_tensor else "Eigenvalue over the noise's largest"
+        self.ax_.set(xlabel="Components", ylabel=label, yscale="log")
         self.ax_.locator_params(axis="x", integer=True)
         if np.isfinite(lengths).any():
-            right = self.ax_.twinx()
-            self.lines_ += right.plot(ranks, lengths - np.nanmin(lengths), "C1", marker=".")
-            right.set_ylabel("Description length over the least", color="C1")
-        names = ["Evidence", "Penalised fits"][: len(self.lines_)]
-        legend(self.ax_, [*self.lines_, *marks.values()], [*names, *marks], loc="upper center")
+            excess, label = lengths - np.nanmin(lengths), "Description length over the least"
+            lines["Penalised fits"] = self._on_the_right(ranks, excess, label, len(lines))
+        if is_tensor:
+            label = "Components that recur in two halves"
+            lines["Recurring"] = self._on_the_right(ranks, recurring, label, len(lines))
+        self.lines_, shown = [*lines.values()], lines | marks
+        legend(self.ax_, [*shown.values()], [*shown], loc="upper center")
         return self
+
+    def _on_the_right(self, ranks: Array, values: Array, label: str, place: int) -> Any:
+        right, colour = self.ax_.twinx(), f"C{place}"
+        right.spines["right"].set_position(("outward", 45 * (place - 1)))
+        right.set_ylabel(label, color=colour)
+        right.locator_params(axis="y", integer=True)
+        return right.plot(ranks, values, colour, marker=".")[0]

@@ -1,4 +1,4 @@
-"""Reads a rank off the spectra of X.
+"""Reads a rank off the spectrum of a matrix, or off what recurs in the halves of a tensor.
 
 1. If the eigenvalues under the noise edge look like noise, and few are just above it, the rank is
    the count of those above. The variance of counts is known well. That of other data is not, so
@@ -7,8 +7,12 @@
    halves the squared error, before two in a row do not.
 3. Otherwise there is no clear rank. It is the count of those at twice the edge, equalised or not;
    or, unless X holds counts, of those that leave only faint structure, if they are fewer.
+
+A tensor's rank is the most components that recur, unless the second rule gives another. It is clear
+if all the components recur at that rank, or if their count settles as the rank grows.
 """
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import NamedTuple
@@ -40,6 +44,8 @@ _FAINT = 0.01
 # Halves are fitted at so many ranks past the peak of what recurs. Well below the true rank little
 # recurs, so they also go up to the low rank; and to the high one, if the rank stays in doubt.
 _PATIENCE, _LOW, _HIGH = 4, 12, 30
+# Unless the count of recurring components settles, the rank may be off by this factor, either way.
+_OFF = 1.5
 
 
 class RankEstimate(NamedTuple):
@@ -98,21 +104,19 @@ def _by_recurrence(trials: Iterable[halves.Trial], deadline: Deadline) -> RankEs
 
 def _judged(losses: Array, by_split: Array) -> RankEstimate:
     """`losses` are by rank from 0, and the counts of recurring components by rank from 1."""
-    recurring, ranks = by_split.max(axis=1), np.arange(1, len(losses))
-    count, peak = max(int(recurring.max()), 1), ranks[recurring.argmax()]
+    recurring = by_split.max(axis=1)
+    count, peak = max(int(recurring.max()), 1), int(recurring.argmax()) + 1
     gains = np.maximum(-np.diff(losses), ROUNDING)
     estimate = RankEstimate(count, count, gains / gains[-1], recurring=recurring.tolist())
-    halving = _last_halving(losses, len(ranks))
+    halving = _last_halving(losses, len(recurring))
     is_clean = halving > 1 and losses[halving] < _FAINT
-    if is_clean and halving == count:
-        return estimate
-    if peak <= count + _FEW and np.all(recurring[ranks >= peak] == count):
-        # If they need room to recur, there is likely one more, too weak to do so in half of X.
-        return estimate._replace(rank=int(min(peak, count + 1)))
     rank = halving if is_clean else count
-    validated = int(ranks[by_split.min(axis=1) == ranks].max(initial=1))
-    least, most = min(validated, rank), max(count, rank)
-    doubt = (least, most) if least < most else None
+    if rank == count and np.all(by_split[rank - 1] == rank):
+        return estimate
+    if peak <= count + _FEW and np.all(recurring[peak:] == count):
+        # If they need room to recur, there is likely one more, too weak to do so in half of X.
+        return estimate._replace(rank=min(peak, count + 1))
+    doubt = max(int(rank / _OFF), 1), max(math.ceil(rank * _OFF), count)
     return estimate._replace(rank=rank, doubt=doubt, by_halving=is_clean)
 
 

@@ -30,7 +30,7 @@ from skggbpl._factorisation.noise.screen import Screen
 from skggbpl._factorisation.reader import Reader
 from skggbpl._factorisation.stream.state import Stream, Summary
 from skggbpl._input.containers import as_array, map_samples
-from skggbpl._input.factors import Marks, as_matrix, check_shapes, checked_copies, order_by
+from skggbpl._input.factors import Marks, check_shapes, checked_copies, order_by
 from skggbpl._input.labels import Labels
 from skggbpl._input.reading import Input
 from skggbpl._kernels.families import family_of
@@ -221,16 +221,14 @@ class FittedModel(
         check_number("n", n, at_least=1, integer=True)
         names = self._labels if feature_names is None else np.ravel(feature_names).tolist()
         check_option("by", by, ["weight", "relevance"])
-        components = scores = as_matrix(self.components_)
-        if by == "relevance":
-            scores = relevance(components, self._masses())
-        return top_entries(components, scores, n, names)
+        score = None if by == "weight" else functools.partial(relevance, *self._sums_and_masses())
+        return top_entries(self._stored_features(), score, n, names)
 
-    def _masses(self) -> Array:
-        """Numbers in proportion to the sum of each component's part of the model."""
+    def _sums_and_masses(self) -> tuple[Array, Array]:
+        """Each component's sum; and numbers in proportion to the sum of its part of the model."""
         summary = self._stream["overall"] if self._stream else self._summary
-        masses = np.prod([*map(column_sums, self._features)], axis=0)
-        return masses * summary["sums"][self._order] if summary else masses
+        sums = np.prod([*map(column_sums, self._features)], axis=0)
+        return sums, sums * summary["sums"][self._order] if summary else sums
 
     @property
     def _n_features_out(self) -> int:

@@ -1,6 +1,7 @@
 """The estimator for tensors."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -214,6 +215,12 @@ class SparseNCP(SparseFactorisation):
 
         factors = [tensorly.tensor(factor) for factor in self.factors_]
         return tensorly.cp_tensor.CPTensor((None, factors))
+
+    def __dir__(self) -> list[str]:
+        """All but `components_`, which may not fit in memory: a notebook reads what is listed."""
+        names = set(object.__dir__(self)) - {"components_"}
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+            return [name for name in names if hasattr(self, name)]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -127,8 +127,15 @@ class ComponentsDisplay:
             )
         self.axes_ = panels(ax, len(titles), 5, (1.4, 1.55))
         for panel, (j, title) in zip(self.axes_, titles.items(), strict=True):
-            image = khatri_rao([factor[:, [j]] for factor in features]).reshape(shape)
-            panel.imshow(image, cmap="gray_r", vmin=0, vmax=image.max() or 1)
+            columns, size = [factor[:, [j]] for factor in features], shape
+            if shape == sample:  # cells that share a pixel of the figure show their largest
+                steps = [math.ceil(n / max(panel.figure.bbox.size)) for n in shape]
+                pairs = zip(columns, steps, strict=True)
+                columns = [np.maximum.reduceat(c, range(0, len(c), step)) for c, step in pairs]
+                size = tuple(map(len, columns))
+            image = khatri_rao(columns).reshape(size)
+            extent = np.array([0, shape[1], shape[0], 0]) - 1 / 2
+            panel.imshow(image, cmap="gray_r", vmin=0, vmax=image.max() or 1, extent=extent)
             panel.set(xticks=[], yticks=[])
             panel.set_title(title, fontsize="medium")
 

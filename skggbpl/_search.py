@@ -23,6 +23,7 @@ from skggbpl._data.local import is_dask
 from skggbpl._estimators.base import SparseFactorisation
 from skggbpl._estimators.counterparts import refuse_foreign
 from skggbpl._estimators.diagnosis import DegenerateFitWarning
+from skggbpl._estimators.model import for_output
 from skggbpl._estimators.parameters import check_family, check_parameters, zeros_are_missing
 from skggbpl._factorisation.losses.cellwise import of_cells
 from skggbpl._factorisation.reader import without_cells
@@ -157,11 +158,16 @@ class HeldOutSearch(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
 
     def transform(self, X: Any, *, weights: Any = None) -> Any:
         """Encode X with ``best_estimator_``."""
-        return self._best().transform(X, weights=weights)
+        codes = self._best().transform(X, weights=weights)
+        return for_output(self, codes, X, self._best())
 
-    def proportions(self, X: Any, *, weights: Any = None) -> Any:
+    def proportions(self, X: Any, *, weights: Any = None, as_frame: bool = False) -> Any:
         """Each sample's shares, by ``best_estimator_``."""
-        return self._best().proportions(X, weights=weights)
+        return self._best().proportions(X, weights=weights, as_frame=as_frame)
+
+    def to_frames(self) -> dict[Any, Any]:
+        """The factors of ``best_estimator_``, with their labels."""
+        return self._best().to_frames()
 
     def inverse_transform(self, X: Any) -> Any:
         """Rebuild samples from their codes with ``best_estimator_``."""

@@ -5,6 +5,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 
@@ -79,6 +80,26 @@ def test_lines_have_a_panel_a_mode_in_the_users_figure(n_axes):
     assert display.axes_[0].get_xlabel() == AWKWARD
     for panel, factor in zip(display.axes_, model.factors_[1:], strict=True):
         assert_allclose(panel.lines[0].get_ydata(), factor[:, 1] / factor[:, 1].max())
+
+
+@pytest.mark.parametrize(
+    "labels", [np.linspace(400, 750, 8), pd.date_range("2020", periods=8)], ids=["bands", "dates"]
+)
+def test_a_tensors_labels_are_drawn(labels):
+    genes = [AWKWARD + each for each in "abcdefghi"]
+    X = xr.DataArray(TENSOR, {"case": range(30), AWKWARD: genes, "x": labels})
+    known = pd.DataFrame(TENSOR[0, :, :2], genes, [AWKWARD, "b"])
+    model = estimator_for(X, 2).fit(X, factors={AWKWARD: known}, fixed_modes=[1])
+    by_gene, by_x = ComponentsDisplay.from_estimator(model).axes_
+    assert (by_gene.get_xlabel(), by_x.get_xlabel()) == (AWKWARD, "x")
+    assert texts(by_gene.get_xticklabels()) == genes
+    assert_array_equal(by_x.lines[0].get_xdata(), labels)
+    (bars,) = ComponentsDisplay(model).plot(kind="bars", components=[0], n_top=1).axes_
+    ((gene, x),) = model.top_features(1)[0]
+    assert texts(bars.get_yticklabels()) == [f"{genes[gene]}, {labels[x]}"]
+    (image,) = ComponentsDisplay(model).plot(kind="images", components=[0]).axes_
+    assert (image.get_ylabel(), image.get_xlabel()) == (AWKWARD, "x")
+    assert image.get_title().startswith(AWKWARD)
 
 
 @pytest.mark.parametrize("kind", ["images", "bars", "lines"])

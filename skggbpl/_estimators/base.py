@@ -22,7 +22,7 @@ from skggbpl._estimators.diagnosis import (
     warn_if_stream_is_degenerate,
 )
 from skggbpl._estimators.formats import FORMAT_VERSION, migrated, packed, unpacked
-from skggbpl._estimators.model import FittedModel, shape_of, work_of
+from skggbpl._estimators.model import FittedModel, for_output, shape_of, work_of
 from skggbpl._estimators.parameters import check_parameters, check_rank, with_targets
 from skggbpl._factorisation.encoder import Encoding, encode, reordered, usual_weight
 from skggbpl._factorisation.fit import factorise
@@ -32,8 +32,17 @@ from skggbpl._factorisation.reader import variance_ratios
 from skggbpl._factorisation.settings import Settings
 from skggbpl._factorisation.stream import batch
 from skggbpl._factorisation.stream.state import summarise
-from skggbpl._input.factors import Part, check_fixed, check_start, marks_of, rank_of
-from skggbpl._input.labels import order_of
+from skggbpl._input.factors import (
+    Part,
+    check_fixed,
+    check_start,
+    marks_of,
+    matched_start,
+    names_of,
+    rank_of,
+)
+from skggbpl._input.labels import by_mode, stored
+from skggbpl._input.matching import orders_of_labels
 from skggbpl._input.reading import Input
 from skggbpl._parallel.clock import Deadline, running_clock
 from skggbpl._parallel.threads import team
@@ -148,9 +157,10 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
     ) -> Any:
         """Fit, and return the codes. `fixed` holds the components and the modes to keep."""
         with running_clock() as clock:
-            data = Input.of(X, weights)
-            shape = (data.array.shape[0], *self._sample_shape(data.array))
             fitted = getattr(self, "n_components_", None) if self.warm_start else None
+            data = Input.of(X, weights, self._wanted if fitted and start is None else ())
+            shape = (data.array.shape[0], *self._sample_shape(data.array))
+            start = None if start is None else matched_start(start, data, shape)
             implied = rank_of(start) if start else fitted
             rank = check_rank(self.n_components, math.prod(shape[1:]), implied)
             given = self._start(start, data, any(each is not None for each in fixed), shape, rank)
@@ -160,8 +170,13 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
                     "n_components='auto' to use that rank."
                 )
             columns = check_fixed(given, *fixed, rank=rank) if given else None
-            if given and start is None and all(each is None for each in fixed):  # a warm start
-                columns = batches.held_fixed([f for f in given if f is not None], self._summary)
+            names = names_of(start, columns) if start and columns else {}
+            if given and start is None:  # a warm start
+                if all(each is None for each in fixed):
+                    features = [factor for factor in given if factor is not None]
+                    columns = batches.held_fixed(features, self._summary, self._order)
+                held = [each.columns for each in (columns or {}).values()]
+                names = {j: n for j, n in self._known_names.items() if any(h[j] for h in held)}
             self._warn_of_stored_zeros(data)
             settings = check_parameters(self, shape, not data.is_lazy, implied, columns)
             settings = batches.for_first_batch(settings, data) if is_batch else settings
@@ -176,9 +191,11 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
             with team(work_of(shape, rank)), self._all_or_nothing(), bar, tasks.whole_fit():
                 validate_data(self, X, skip_check_array=True, ensure_2d=False)
                 self.n_features_in_ = math.prod(shape[1:])
-                self._input_shape, self._labels = data.array.shape[1:], data.labels(1)
+                self._input_shape, self._names = data.array.shape[1:], names
+                self._axes = stored(data.axes, with_samples=False)
                 with factorise(data.values, settings, given, rng, deadline, watch) as fit:
                     self._keep(fit, settings)
+                    self._axes = stored(data.axes, self._stored_codes() is not None)
                     self._needs_weights = data.weighs_within_samples
                     if data.weights is not None:
                         own = self._fitted(fit.model.features, learns=False).reader.feature_weights
@@ -196,7 +213,8 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
                         warn_if_degenerate(data.values, fit, settings, given is not None)
         if data.is_lazy:
             return self._encode(data, fit.model.features)
-        return csr_array(fit.model.factors[0]) if self.sparse_output else fit.model.factors[0]
+        codes = fit.model.factors[0]
+        return csr_array(codes) if self.sparse_output else for_output(self, codes, X, self)
 
     def _partial_fit(
         self, X: Any, y: object, weights: Any, start: list[Part] | None, *fixed: Any
@@ -213,7 +231,9 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
             data = replace(data, array=data.array.astype(features[0].dtype))
         if start is not None or any(each is not None for each in fixed):
             shape, rank = (data.array.shape[0], *shape_of(features)), self.n_components_
-            given = [None, *features] if start is None else check_start(start, data, shape, rank)
+            given: list[Array | None] = [None, *features]
+            if start is not None:
+                given = check_start(matched_start(start, data, shape), data, shape, rank)
             wanted = check_fixed(given, *fixed, rank=rank)
             batches.warn_if_ignored(wanted, batches.held_fixed(features, summary))
         settings = batches.for_later_batch(self, data.array.shape[0], features, encoding, summary)
@@ -236,7 +256,7 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
                 learnt = batch.learn(problem, settings.solver.gamma, features, encoding, stream)
                 features = [reordered(factor, order) for factor in learnt.features]
                 self.__dict__.update(self._factor_attributes(None, features))
-                self._marks = marks_of(learnt.features)
+                self._marks, self._axes = marks_of(learnt.features), stored(self._wanted, False)
                 self._needs_weights |= data.weighs_within_samples
                 self.__dict__.update(batches.attributes(self, problem, learnt))
                 self.component_shares_ = learnt.shares[order]
@@ -298,8 +318,9 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
                     f"warm_start needs the fitted n_components and sample shape, {fitted}; "
                     f"got {rank, shape[1:]}. Set warm_start=False to start anew."
                 )
-            if len(features) == 1 and (labels := X.labels(1)):
-                features[0] = features[0][order_of(labels, self._labels) or slice(None)]
+            axes, wanted = by_mode(X.axes, len(shape)), by_mode(self._wanted, len(shape))
+            for mode, order in orders_of_labels("X", axes, wanted).items():
+                features[mode - 1] = features[mode - 1][np.argsort(order)]
             return [None, *features]
         if is_fixed or (isinstance(self.init, str) and self.init == "custom"):
             raise ValueError(

@@ -58,8 +58,12 @@ def warn_if_ignored(wanted: Mapping[int, Fixed], held: Mapping[int, Fixed]) -> N
         )
 
 
-def held_fixed(features: Sequence[Array], summary: Summary | None) -> dict[int, Fixed]:
-    pairs = enumerate(zip(summary["fixed"] if summary else [], features, strict=False), 1)
+def held_fixed(
+    features: Sequence[Array], summary: Summary | None, order: Array | slice = slice(None)
+) -> dict[int, Fixed]:
+    """`order` has each component's fitted place."""
+    masks = [mask[order] for mask in summary["fixed"]] if summary else []
+    pairs = enumerate(zip(masks, features, strict=False), 1)
     return {mode: Fixed(each, factor * each) for mode, (each, factor) in pairs if each.any()}
 
 

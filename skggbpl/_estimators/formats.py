@@ -104,6 +104,14 @@ def _from_12(state: State) -> None:
     state |= {"_needs_weights": False, "_usual_weight": 1.0}
 
 
+def _from_13(state: State) -> None:
+    """Only the columns of a matrix had labels."""
+    shape, labels = state["_input_shape"], state.pop("_labels")
+    keys = (labels or []) if len(shape) == 1 else None
+    state["_axes"] = [(None, None, None, None), *((size, None, keys, None) for size in shape)]
+    state["_names"] = {}
+
+
 # Each takes a fitted model's state to the next format.
 _MIGRATIONS: list[Callable[[State], None]] = [
     _from_1,
@@ -118,6 +126,7 @@ _MIGRATIONS: list[Callable[[State], None]] = [
     _from_10,
     _from_11,
     _from_12,
+    _from_13,
 ]
 
 FORMAT_VERSION = len(_MIGRATIONS) + 1

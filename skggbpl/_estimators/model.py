@@ -3,7 +3,8 @@
 import functools
 import math
 from abc import ABCMeta, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skggbpl._checks import check_number, check_option, warn
+from skggbpl._checks import check_flag, check_number, check_option, warn
 from skggbpl._data.algebra import column_sums
 from skggbpl._data.base import in_float64
 from skggbpl._data.local import float_type, is_dask, is_sparse
@@ -31,7 +32,8 @@ from skggbpl._factorisation.reader import Reader
 from skggbpl._factorisation.stream.state import Stream, Summary
 from skggbpl._input.containers import as_array, map_samples
 from skggbpl._input.factors import Marks, check_shapes, checked_copies, order_by
-from skggbpl._input.labels import Labels
+from skggbpl._input.foreign import is_long, levels_of
+from skggbpl._input.labels import Axis, by_mode, dims_of
 from skggbpl._input.reading import Input
 from skggbpl._kernels.families import family_of
 from skggbpl._parallel.threads import team
@@ -63,12 +65,28 @@ class FittedModel(
     _needs_weights: bool  # which varied within a sample
     _usual_weight: float  # of a sample that comes with none
     _marks: Marks
-    _labels: Labels
+    _axes: list[tuple[Any, ...]]  # of X, each with the fields of an `Axis`
+    _names: dict[int, Hashable]  # of known components, by their fitted place
     _input_shape: tuple[int, ...]
 
     @abstractmethod
     def _stored_features(self) -> list[Any]:
         """What the attributes hold for all modes but the first. A user may have changed it."""
+
+    def _stored_codes(self) -> Any:
+        """What the attributes hold for the first mode, if anything."""
+        return None
+
+    @property
+    def _wanted(self) -> list[Axis]:
+        """The axes that new samples are matched to."""
+        samples, *features = (Axis(*fields) for fields in self._axes)
+        return [Axis(dim=samples.dim), *features]
+
+    @property
+    def _known_names(self) -> dict[int, Hashable]:
+        """The names of known components, by their present place."""
+        return {j: self._names[own] for j, own in enumerate(self._order) if own in self._names}
 
     @property
     def _features(self) -> list[Array]:
@@ -102,10 +120,10 @@ class FittedModel(
             on average, or above it where the training samples were few.
         """
         self._check_output()
-        return self._encode(*self._samples_and_features(X, weights))
+        return for_output(self, self._encode(*self._samples_and_features(X, weights)), X, self)
 
     @naming_counterparts
-    def proportions(self, X: Any, *, weights: Any = None) -> Any:
+    def proportions(self, X: Any, *, weights: Any = None, as_frame: bool = False) -> Any:
         """The share of each sample that each component accounts for.
 
         That is the component's part of the sum of the sample's model. Under the negative binomial,
@@ -117,14 +135,47 @@ class FittedModel(
             Samples of the kind that `fit` takes.
         weights : array-like, sparse array, Dask array or None, default=None
             For finding the codes, as in `transform`.
+        as_frame : bool, default=False
+            Give a pandas DataFrame with the index of X, and columns as in `to_frames`. A Dask
+            array is then computed.
 
         Returns
         -------
-        array of shape (n_samples, n_components)
+        array or DataFrame of shape (n_samples, n_components)
             Each row sums to 1, or is 0 if its code is. Lazy for a Dask array.
         """
+        check_flag("as_frame", as_frame)
         data, features = self._samples_and_features(X, weights)
-        return self._by_sample(self._fitted(features, learns=False).proportions, data)
+        shares = self._by_sample(self._fitted(features, learns=False).proportions, data)
+        return self._frame(shares, data.axes[0].keys) if as_frame else shares
+
+    def to_frames(self) -> dict[Hashable, Any]:
+        """The factors that the model keeps, as pandas DataFrames with the labels that `fit` saw.
+
+        Returns
+        -------
+        dict of DataFrame
+            One a mode, with a row an index and a column a component. The keys are the dims of a
+            DataArray or the levels of a Series, and else the modes' numbers. The columns are
+            ``get_feature_names_out()``, but known components bear the names that they came with.
+        """
+        check_is_fitted(self, "n_components_")
+        factors, frames = [self._stored_codes(), *self._features], {}
+        axes = by_mode([Axis(*fields) for fields in self._axes], len(factors))
+        for mode, (factor, axis) in enumerate(zip(factors, axes, strict=True)):
+            if factor is not None:
+                frame = self._frame(factor, axis.shown if axis.size == len(factor) else None)
+                frame.index.name = axis.dim
+                frames[mode if axis.dim is None else axis.dim] = frame
+        return frames
+
+    def _frame(self, values: Any, index: Any) -> Any:
+        import pandas  # optional
+
+        known = self._known_names
+        columns = [known.get(j, name) for j, name in enumerate(self.get_feature_names_out())]
+        frame = pandas.DataFrame(np.array(values), columns=columns)
+        return frame if index is None else frame.set_axis(index.copy())
 
     def inverse_transform(self, X: Any) -> Any:
         """Rebuild samples from their codes, missing cells included.
@@ -219,7 +270,8 @@ class FittedModel(
         """
         check_is_fitted(self)
         check_number("n", n, at_least=1, integer=True)
-        names = self._labels if feature_names is None else np.ravel(feature_names).tolist()
+        names = self._wanted[1].labels if len(self._axes) == 2 else None
+        names = names if feature_names is None else np.ravel(feature_names).tolist()
         check_option("by", by, ["weight", "relevance"])
         score = None if by == "weight" else functools.partial(relevance, *self._sums_and_masses())
         return top_entries(self._stored_features(), score, n, names)
@@ -263,14 +315,14 @@ class FittedModel(
         data = self._check_samples(X, None, first.shape[:1])
         with team(first.size):
             array, factor = narrowed(data.array, first.T, family)
-        return Input(array, weights=data.weights), checked_copies([factor], self._encoding)
+        return replace(data, array=array), checked_copies([factor], self._encoding)
 
     def _check_samples(self, X: Any, weights: Any, shape: tuple[int, ...]) -> Input:
         if weights is None and self._needs_weights:
             warn(_FORGOTTEN.format(self._usual_weight), UserWarning)
         if weights is None and self._usual_weight != 1:
             weights = self._usual_weight
-        data = Input.of(X, weights, self._labels)
+        data = Input.of(X, weights, self._wanted)
         validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
         array = data.array
         if array.shape[1:] not in (shape, (self.n_features_in_,)):
@@ -280,7 +332,7 @@ class FittedModel(
                 f"shape {shape}; got samples of shape {array.shape[1:]}."
             )
         self._warn_of_stored_zeros(data)
-        return data.in_order(self._labels)
+        return data.in_order(self._wanted)
 
     def _warn_of_stored_zeros(self, X: Input) -> None:
         if zeros_are_missing(self.missing_values) and (count := X.n_stored_zeros):
@@ -298,9 +350,7 @@ class FittedModel(
         return self._by_sample(fitted.encode, X)
 
     def _check_output(self) -> None:
-        own = getattr(self, "_sklearn_output_config", {})  # what `set_output` was told
-        kind = own.get("transform", get_config()["transform_output"])
-        if self.sparse_output and kind != "default":
+        if self.sparse_output and (kind := _output_kind(self)) != "default":
             raise ValueError(
                 f"{kind.capitalize()} output does not support sparse data. Set "
                 "sparse_output=False, or call set_output(transform='default')."
@@ -313,6 +363,20 @@ class FittedModel(
             return map_samples(function, X.values, (self.n_components_,), X.dtype, kind)
         with team(work_of(X.array.shape, self.n_components_)):
             return function(X.values)
+
+
+def for_output(transformer: Any, codes: Any, X: Any, model: FittedModel) -> Any:
+    """Under `set_output`, scikit-learn would give the codes a long Series' index, a row a cell."""
+    if not is_long(X) or _output_kind(transformer) != "pandas":
+        return codes
+    dims, samples = dims_of(X), model._wanted[0].dim
+    index = levels_of(X)[1][dims.index(samples) if samples in dims else 0]
+    return model._frame(codes, index)
+
+
+def _output_kind(transformer: Any) -> str:
+    own = getattr(transformer, "_sklearn_output_config", {})  # what `set_output` was told
+    return own.get("transform", get_config()["transform_output"])
 
 
 def work_of(shape: tuple[int, ...], rank: int) -> int:

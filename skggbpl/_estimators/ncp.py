@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -131,7 +131,7 @@ class SparseNCP(SparseFactorisation):
         self,
         X: Any,
         y: object = None,
-        factors: Sequence[ArrayLike | None] | None = None,
+        factors: Any = None,
         *,
         fixed_components: ArrayLike | None = None,
         fixed_modes: ArrayLike | None = None,
@@ -142,12 +142,13 @@ class SparseNCP(SparseFactorisation):
         Parameters
         ----------
         X : array-like, sparse array or Dask array of shape (n_samples, d2, ..., dN)
-            Nonnegative data. NaN, or a mask, marks a missing cell.
+            Nonnegative data. NaN, or a mask, marks a missing cell. It may also be a list of sparse
+            slices, or a Series with a MultiIndex, whose sorted levels are the modes.
         y : array-like of shape (n_samples,) or (n_samples, n_targets), default=None
             Classes, several labels a sample, or numbers. NaN or None marks a sample that has no
             label. Ignored unless `target_weight` is above 0.
-        factors : sequence of array-like or None, default=None
-            The start: one factor a mode. If the first is None,
+        factors : sequence or dict of array-like, CPTensor or None, default=None
+            The start: one factor a mode, or a dict as from `to_frames`. If the first is None,
             X is encoded with the others; any other None is drawn at random.
         fixed_components : array-like of int or "all", default=None
             Columns to hold as they are, in every mode but the first. Their nonzeros
@@ -157,7 +158,7 @@ class SparseNCP(SparseFactorisation):
         weights : array-like, sparse array, Dask array or None, default=None
             How much each cell counts in the loss, such as ``1 / uncertainty**2``; 0 means missing.
             They are broadcast against X: a column has one a sample, and a row one a feature.
-            A table is matched to X by its labels.
+            A table or a DataArray is matched to X by its labels and dims.
 
         Returns
         -------
@@ -171,7 +172,7 @@ class SparseNCP(SparseFactorisation):
         self,
         X: Any,
         y: object = None,
-        factors: Sequence[ArrayLike | None] | None = None,
+        factors: Any = None,
         *,
         fixed_components: ArrayLike | None = None,
         fixed_modes: ArrayLike | None = None,
@@ -186,7 +187,7 @@ class SparseNCP(SparseFactorisation):
         self,
         X: Any,
         y: object = None,
-        factors: Sequence[ArrayLike | None] | None = None,
+        factors: Any = None,
         *,
         fixed_components: ArrayLike | None = None,
         fixed_modes: ArrayLike | None = None,
@@ -247,11 +248,19 @@ class SparseNCP(SparseFactorisation):
     def _factor_attributes(self, codes: Array | None, features: list[Array]) -> dict[str, Any]:
         return {"factors_": [None if codes is None else codes.copy(), *map(np.copy, features)]}
 
+    def _stored_codes(self) -> Any:
+        return self.factors_[0]
+
     def _stored_features(self) -> list[Any]:
         return [as_matrix(factor) for factor in self.factors_[1:]]
 
 
 def _start(factors: Any) -> list[Part] | None:
+    if hasattr(factors, "factors"):  # a CPTensor; its weights go to the codes, never fixed
+        codes, *features = factors.factors
+        factors = [as_matrix(codes) * as_matrix(factors.weights), *features]
+    if isinstance(factors, Mapping):
+        return [Part(f"factors[{key!r}]", factor, key=key) for key, factor in factors.items()]
     if not isinstance(factors, list | tuple):
         return None if factors is None else []
     return [Part(f"factors[{mode}]", factor) for mode, factor in enumerate(factors)]

@@ -79,7 +79,7 @@ class SparseNMF(SparseFactorisation):
         weights : array-like, sparse array, Dask array or None, default=None
             How much each cell counts in the loss, such as ``1 / uncertainty**2``; 0 means missing.
             They are broadcast against X: a column has one a sample, and a row one a feature.
-            A table is matched to X by its labels.
+            A table or a DataArray is matched to X by its labels and dims.
 
         Returns
         -------

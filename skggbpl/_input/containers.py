@@ -6,21 +6,35 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from skggbpl._data.local import is_dask, is_sparse
+from skggbpl._data.local import as_coo, is_dask, is_sparse
 from skggbpl._data.weighing import Weighted
-from skggbpl._input.foreign import not_numbers, unwrapped
+from skggbpl._input.foreign import is_long, levels_of, not_numbers, unwrapped
 from skggbpl._typing import Array
+
+SERIES = (
+    "Expected 2D array, got a Series instead. Reshape your data with X.to_frame().T for "
+    "one sample, or X.to_frame() for a single feature."
+)
+_UNEQUAL = (
+    "The slices of X differ in shape, from {} to {}. Pad them to the largest shape with NaN, which "
+    "marks a missing cell: [np.pad(np.asarray(x, float), [(0, n - m) for n, m in zip(shape, "
+    "np.shape(x))], constant_values=np.nan) for x in X]. Sparse ones need x.toarray() first; or, "
+    "if the cells that they lack are 0, only x.resize(shape)."
+)
 
 
 def as_array(X: Any) -> Any:
     """A NumPy, sparse or Dask array of real numbers; its values are not yet checked."""
-    X = unwrapped(X)
+    X = stacked(unwrapped(X))
+    if is_long(X):
+        coords, labels = levels_of(X)
+        values = _from_frame(X.to_frame())
+        values = (values.toarray() if is_sparse(values) else values).ravel()
+        X = sparse.coo_array((values, coords), tuple(map(len, labels)))
     if hasattr(X, "iloc") and X.ndim == 1:
-        raise ValueError(
-            "Expected 2D array, got a Series instead. Reshape your data with X.to_frame().T for "
-            "one sample, or X.to_frame() for a single feature."
-        )
+        raise ValueError(SERIES)
     if hasattr(X, "columns") and hasattr(X, "dtypes"):
         X = _from_frame(X)
     if is_dask(X):
@@ -31,6 +45,22 @@ def as_array(X: Any) -> Any:
         X = _from_any(X)
     _check_kind_and_shape(X)
     return X
+
+
+def stacked(X: Any) -> Any:
+    """X, or if it is a list with sparse slices, one sparse array."""
+    is_list = isinstance(X, list | tuple) or (type(X) is np.ndarray and X.dtype == object)
+    if not is_list or getattr(X, "ndim", 1) != 1:
+        return X
+    shapes = {np.shape(part) for part in X}
+    if len(shapes) > 1:
+        raise ValueError(_UNEQUAL.format(min(shapes), max(shapes)))
+    if not any(map(is_sparse, X)):
+        return X
+    parts = [as_coo(part if is_sparse(part) else sparse.coo_array(part)) for part in X]
+    samples = np.repeat(np.arange(len(parts)), [part.nnz for part in parts])
+    coords = samples, *np.hstack([part.coords for part in parts])
+    return sparse.coo_array((np.hstack([p.data for p in parts]), coords), (len(X), *shapes.pop()))
 
 
 def _from_any(X: Any) -> Array:

@@ -1,17 +1,24 @@
 """Checks factors from the user: a start, the parts of it to hold fixed, and edits to a model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
-from skggbpl._data.local import check_indices, float_type
+from skggbpl._data.local import as_coo, float_type, is_sparse
 from skggbpl._factorisation.constraints.domain import Fixed
 from skggbpl._factorisation.encoder import Encoding
 from skggbpl._factorisation.reader import largest_square
 from skggbpl._input.foreign import unwrapped
-from skggbpl._input.labels import aligned
+from skggbpl._input.labels import Axis, Labels, axes_of, by_mode
+from skggbpl._input.matching import (
+    have_same_labels,
+    order_of_dims,
+    orders_of_labels,
+    taken,
+    transposed,
+)
 from skggbpl._input.reading import Input
 from skggbpl._kernels.families import family_of
 from skggbpl._typing import Array
@@ -23,12 +30,13 @@ class Part(NamedTuple):
     name: str
     value: Any
     axis: int = 0  # along which it runs over the mode's indices
+    key: Hashable = None  # in a dict: the mode's dim, or its number
+    names: Labels = None  # of the components
 
 
 def as_matrix(value: Any) -> Array:
     value = unwrapped(value)
-    check_indices(value)
-    return np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+    return np.asarray(as_coo(value).toarray() if is_sparse(value) else value)
 
 
 def check_shapes(stored: Sequence[Array], shape: tuple[int, ...], encoding: Encoding) -> None:
@@ -87,27 +95,51 @@ def _centres(features: Sequence[Array], rows: Sequence[Array]) -> Array:
     return centres
 
 
+def matched_start(start: Sequence[Part], X: Input, shape: tuple[int, ...]) -> list[Part]:
+    """A part a mode, in the order of X's labels, and with its components in one order."""
+    axes = by_mode(X.axes, len(shape))
+    if any(part.key is not None for part in start):
+        keys = {axis.dim: mode for mode, axis in enumerate(axes) if axis.dim is not None}
+        parts = {keys.get(part.key, part.key): part for part in start}
+        if len(parts) < len(start) or not parts.keys() <= set(range(len(shape))):
+            raise ValueError(
+                f"The keys of factors must be dims of X, {[*keys]}, or numbers of its "
+                f"{len(shape)} modes, each once; got {[part.key for part in start]}."
+            )
+        start = [parts.get(mode, Part("", None)) for mode in range(len(shape))]
+    if len(start) != len(shape):
+        raise ValueError(f"factors must be a list of {len(shape)} arrays, one for each mode of X.")
+    matched, components = list(start), Axis()
+    for mode in reversed(range(len(shape))):  # known components decide the order, not their codes
+        part, step = start[mode], -1 if start[mode].axis else 1
+        if (array := as_matrix(part.value)).ndim != 2:  # `check_start` says what is wrong
+            continue
+        own, wanted = axes_of(part.value, array.shape), [axes[mode], Axis()][::step]
+        order = order_of_dims(part.name, own, wanted)
+        array, own = transposed(array, order), [own[each] for each in order]
+        names = own[1 - part.axis]
+        if names.labels and components.labels and have_same_labels(components, names):
+            names = wanted[1 - part.axis] = components
+        components = components if components.labels else names
+        array = taken(array, orders_of_labels(part.name, own, wanted, X.array.ndim == 2))
+        matched[mode] = part._replace(value=array, names=names.labels)
+    return matched
+
+
 def rank_of(start: Sequence[Part]) -> int | None:
-    # An AnnData has a shape, but no ndim.
-    ranks = (
-        np.shape(part.value)[1 - part.axis] for part in start if len(np.shape(part.value)) == 2
-    )
+    ranks = (part.value.shape[1 - part.axis] for part in start if np.ndim(part.value) == 2)
     return next(ranks, None)
 
 
 def check_start(
     start: Sequence[Part], X: Input, shape: tuple[int, ...], rank: int
 ) -> list[Array | None]:
-    """Checked copies of the start, one a mode, in the order of X's labels."""
-    if len(start) != len(shape):
-        raise ValueError(f"factors must be a list of {len(shape)} arrays, one for each mode of X.")
+    """Checked copies of a start that has been matched to X."""
     factors: list[Array | None] = [None] * len(shape)
-    for mode, (name, value, axis) in enumerate(start):
+    for mode, (name, value, axis, *_) in enumerate(start):
         if value is None:
             continue
-        if mode == 0 or len(shape) == 2:
-            value = aligned(name, value, {axis: (X.labels(mode), ("rows", "columns")[mode])})
-        factor = np.asarray(as_matrix(value), X.dtype)
+        factor = np.asarray(value, X.dtype)
         if factor.shape != (wanted := (rank, shape[mode]) if axis else (shape[mode], rank)):
             is_turned = (
                 factor.ndim == 2 and factor.shape[1 - axis] == shape[mode] != factor.shape[axis]
@@ -154,6 +186,12 @@ def check_fixed(
             )
         fixed[mode] = Fixed(columns, factor * columns)
     return fixed
+
+
+def names_of(start: Sequence[Part], fixed: dict[int, Fixed]) -> dict[int, Hashable]:
+    """The names that the known components came with, by their place."""
+    named = [(start[mode].names, each.columns) for mode, each in fixed.items()]
+    return {j: name for names, held in named for j, name in enumerate(names or []) if held[j]}
 
 
 def _mask(name: str, indices: Any, size: int) -> Array:

@@ -13,6 +13,20 @@ def unwrapped(X: Any) -> Any:
     return _UNWRAP[library](X) if library in _UNWRAP else X
 
 
+def is_long(X: Any) -> bool:
+    """Whether X is a Series with a MultiIndex, which lists the cells of a tensor."""
+    return hasattr(X, "iloc") and X.ndim == 1 and X.index.nlevels > 1
+
+
+def levels_of(series: Any) -> tuple[tuple[Any, ...], list[Any]]:
+    """The coordinates of the entries, and the sorted labels that occur; of each level."""
+    levels = map(series.index.get_level_values, range(series.index.nlevels))
+    coords, labels = zip(*(level.factorize(sort=True) for level in levels), strict=True)
+    if any((index < 0).any() for index in coords):
+        raise ValueError("The index of the Series has a missing label. Drop or fill those rows.")
+    return coords, [each.rename(n) for each, n in zip(labels, series.index.names, strict=True)]
+
+
 def _anndata(X: Any) -> Any:
     if hasattr(X, "obs_names"):
         if X.X is None:

@@ -1,86 +1,88 @@
-"""The labels of a table's rows and columns, and matching two tables by them."""
+"""The names and the labels of a container's axes."""
 
-from collections.abc import Hashable
-from typing import Any, TypeAlias
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from skggbpl._input.containers import as_array
+from skggbpl._input.foreign import is_long, levels_of
+from skggbpl._typing import Array
 
 Labels: TypeAlias = list[Hashable] | None
 
 
-def axes_of(table: Any) -> tuple[Any, Any]:
-    """The labels of the rows and of the columns, as their library has them; or None."""
-    if hasattr(table, "obs_names"):  # AnnData
-        return table.obs_names, table.var_names
-    if hasattr(table, "iloc"):
-        return tuple(table.axes) if table.ndim == 2 else (None, None)
-    if hasattr(table, "indexes") and getattr(table, "ndim", 0) == 2:  # xarray
-        return table.indexes.get(table.dims[0]), table.indexes.get(table.dims[1])
-    return None, getattr(table, "column_names", None) or getattr(table, "columns", None)
+class Axis(NamedTuple):
+    """Models store these as plain tuples, so a change of the fields is a change of format."""
+
+    size: int | None = None  # None takes any size, and any labels
+    dim: Hashable = None
+    keys: Any = None  # the labels as their library has them, or a list of plain ones
+    dates: Array | None = None  # the same as datetime64, where plain labels are their text
+    is_listed: bool = False  # it has only the labels that occur, and X is 0 at any other
+
+    @property
+    def labels(self) -> Labels:
+        """As plain values; None if there are none, or they only number the positions."""
+        labels = [] if self.keys is None else self.keys
+        if not isinstance(labels, list):
+            labels = labels.tolist() if _holds(labels, "biuf") else [*map(_plain, labels)]
+        return None if labels == list(range(len(labels))) else labels
+
+    @property
+    def shown(self) -> Any:
+        return self.labels if self.dates is None else self.dates.copy()
 
 
-def plain_labels(axis: Any) -> Labels:
-    """The labels as plain values; None if there are none, or they only number the positions."""
-    labels = [] if axis is None else [_plain(label) for label in axis]
-    return None if labels == list(range(len(labels))) else labels
+def axes_of(X: Any, shape: Sequence[int]) -> list[Axis]:
+    """One for each axis of the array that X holds, which has that shape."""
+    dims = dims_of(X) or [None] * len(shape)
+    indexes: Sequence[Any] = [None] * len(shape)
+    if hasattr(X, "obs_names"):  # AnnData
+        indexes = X.obs_names, X.var_names
+    elif is_long(X):
+        indexes = levels_of(X)[1]
+    elif hasattr(X, "iloc"):
+        indexes = X.axes
+    elif hasattr(X, "indexes"):  # xarray
+        indexes = [X.indexes.get(dim) for dim in X.dims]
+    elif len(shape) == 2:
+        indexes = None, getattr(X, "column_names", None) or getattr(X, "columns", None)
+    return [
+        Axis(size, dim, index, _dates(index), is_long(X))
+        for size, dim, index in zip(shape, dims, indexes, strict=True)
+    ]
 
 
-def order_of(wanted: Labels, present: Labels) -> list[int] | None:
-    """Where each wanted label is; None unless both are the same labels, in some order.
-
-    A table with no labels of its own has the positions as labels.
-    """
-    positions: list[Hashable] = list(range(len(wanted or present or [])))
-    wanted, present = wanted or positions, present or positions
-    places = {label: place for place, label in enumerate(present)}
-    if len(places) != len(present) or len(wanted) != len(present) or places.keys() != set(wanted):
-        return None
-    return [places[label] for label in wanted]
+def dims_of(X: Any) -> list[Hashable]:
+    """The names of a DataArray's axes or a long Series' levels; numbers if absent or repeated."""
+    names = X.index.names if is_long(X) else X.dims if hasattr(X, "indexes") else []
+    return [
+        place if name is None or names.count(name) > 1 else _plain(name)
+        for place, name in enumerate(names)
+    ]
 
 
-def aligned(name: str, table: Any, wanted: dict[int, tuple[Labels, str]]) -> Any:
-    """The table, its rows and columns in the order of X's labels, where both have labels.
-
-    `wanted` has those labels by the table's axis, and whether they are X's "rows" or "columns".
-    """
-    orders = {axis: _order(name, table, axis, *each) for axis, each in wanted.items()}
-    for axis, order in orders.items():
-        if order is not None:
-            table = taken(as_array(table), axis, order)
-    return table
+def by_mode(axes: Sequence[Axis], ndim: int) -> list[Axis]:
+    """Samples that are read in another shape lose their labels."""
+    return [*axes] if len(axes) == ndim else [axes[0], *[Axis()] * (ndim - 1)]
 
 
-def taken(array: Any, axis: int, order: list[int]) -> Any:
-    array = array.tocsr() if hasattr(array, "tocsr") else array
-    return array[:, order] if axis else array[order]
+def stored(axes: Sequence[Axis], with_samples: bool) -> list[tuple[Any, ...]]:
+    """An empty list stands for positions that are labels too, as those of any matrix are."""
+    plain = []
+    for axis in axes if with_samples else [Axis(dim=axes[0].dim), *axes[1:]]:
+        keys = None if axis.keys is None and len(axes) > 2 else list(axis.labels or [])
+        plain.append((axis.size, axis.dim, keys, axis.dates))
+    return plain
 
 
-def _order(name: str, table: Any, axis: int, wanted: Labels, what: str) -> list[int] | None:
-    present = plain_labels(axes_of(table)[axis])
-    if wanted == present or len(np.shape(table)) != 2:
-        return None
-    if (size := np.shape(table)[axis]) != len(wanted or present or []):
-        if wanted is None or present is None or size == 1:
-            return None
-        places = {label: place for place, label in enumerate(present)}
-        if len(places) == size and places.keys() >= set(wanted):  # a library may have more
-            return [places[label] for label in wanted]
-    is_table = hasattr(table, "columns") or present is not None
-    if is_table and (order := order_of(wanted, present)) is not None:
-        return order
-    if wanted is None or present is None:
-        return None
-    strays = [label for label in wanted if label not in set(present)][:3]
-    if set(plain_labels(axes_of(table)[1 - axis]) or []) >= set(wanted):
-        raise ValueError(
-            f"{name} is transposed: its other axis has the labels of X's {what}. Pass {name}.T."
-        )
-    raise ValueError(
-        f"The labels of {name} must be those of the {what} of X, or more, each once"
-        f"{f'; it lacks {strays}' if strays else ''}. To match by position, pass {name}.to_numpy()."
-    )
+def _dates(index: Any) -> Array | None:
+    return np.array(index) if _holds(index, "mM") else None
+
+
+def _holds(index: Any, kinds: str) -> bool:
+    """Whether it is of these kinds of NumPy's, which has none for periods or a time zone."""
+    return isinstance(getattr(index, "dtype", None), np.dtype) and index.dtype.kind in kinds
 
 
 def _plain(label: Any) -> Hashable:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from skggbpl._checks import warn
 from skggbpl._data.local import float_type, is_dask
 from skggbpl._data.weighing import Weighted
-from skggbpl._input.containers import as_array
-from skggbpl._input.labels import Labels, axes_of, order_of, plain_labels, taken
+from skggbpl._input.containers import SERIES, as_array
+from skggbpl._input.labels import Axis, axes_of, by_mode
+from skggbpl._input.matching import order_of_dims, orders_of_labels, taken, transposed
 from skggbpl._input.weights import as_weights
 
 
@@ -20,17 +20,25 @@ class Input:
     """A NumPy, sparse or Dask array whose values are yet to be checked; its labels and weights."""
 
     array: Any
-    axes: Sequence[Any] = (None, None)  # of a table: its rows' labels, and its columns'
+    axes: Sequence[Axis]
     weights: Any = None
 
     @classmethod
-    def of(cls, X: Any, weights: Any = None, fitted: Labels = None) -> "Input":
-        """An X with no labels for its columns has the `fitted` ones."""
-        data = X if isinstance(X, Input) else cls(as_array(X), axes_of(X))
-        if weights is None:
-            return data
-        columns = fitted if data.axes[1] is None else data.labels(1)
-        return replace(data, weights=as_weights(weights, data.array, data.labels(0), columns))
+    def of(cls, X: Any, weights: Any = None, fitted: Sequence[Axis] = ()) -> "Input":
+        """X with its axes in the `fitted` order. For its weights, those lend what it lacks."""
+        if isinstance(X, Input):
+            return X
+        data = cls(array := as_array(X), axes_of(X, array.shape))
+        fitted = by_mode(fitted or [Axis()], array.ndim)
+        order = order_of_dims("X", data.axes, fitted)
+        if data.axes[0].is_listed:  # its own shape is chance, so weights have the fitted one
+            if fitted[1].keys and isinstance(fitted[1].keys[0], tuple):  # it is a table's row
+                raise ValueError(SERIES)
+            data, order = data._transposed(order).in_order(fitted), sorted(order)
+        if weights is not None:
+            axes = [_completed(own, fitted[order.index(m)]) for m, own in enumerate(data.axes)]
+            data = replace(data, weights=as_weights(weights, data.array, axes))
+        return data._transposed(order)
 
     @property
     def values(self) -> Weighted:
@@ -64,22 +72,20 @@ class Input:
         is_listing = getattr(self.array, "format", None) in ("csr", "csc", "coo")
         return int(np.count_nonzero(self.array.data == 0)) if is_listing else 0
 
-    def labels(self, axis: int) -> Labels:
-        return plain_labels(self.axes[axis])
+    def in_order(self, fitted: Sequence[Axis]) -> "Input":
+        """X with its features in the fitted order. scikit-learn checks only string columns."""
+        if len(fitted) != self.array.ndim == 2:  # the columns of flat samples may number the cells
+            fitted = [fitted[0], Axis(self.array.shape[1], keys=[])]
+        fitted = by_mode(fitted, self.array.ndim)
+        orders = orders_of_labels("X", self.axes, fitted)
+        axes = [fitted[mode] if mode in orders else axis for mode, axis in enumerate(self.axes)]
+        return Input(taken(self.array, orders), axes, taken(self.weights, orders))
 
-    def in_order(self, fitted: Labels) -> "Input":
-        """X with its columns in the fitted order. scikit-learn checks only string labels."""
-        if self.axes[1] is None or (present := self.labels(1)) == fitted:
-            return self
-        if order := order_of(fitted, present):
-            weights = self.weights
-            if weights is not None and weights.shape[1] > 1:
-                weights = taken(weights, 1, order)
-            return Input(taken(self.array, 1, order), (self.axes[0], fitted), weights)
-        if fitted and present:
-            warn(
-                "The columns of X have other labels than in fit, so they are matched by position. "
-                "Relabel them, or pass X.to_numpy() if that is right.",
-                UserWarning,
-            )
-        return self
+    def _transposed(self, order: list[int]) -> "Input":
+        axes = [self.axes[each] for each in order]
+        return Input(transposed(self.array, order), axes, transposed(self.weights, order))
+
+
+def _completed(own: Axis, fitted: Axis) -> Axis:
+    axis = fitted if own.keys is None and own.size == fitted.size else own
+    return axis._replace(dim=fitted.dim if own.dim is None else own.dim)

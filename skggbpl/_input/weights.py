@@ -1,26 +1,29 @@
 """Turns the weights that users bring into an array that has the axes of X, in their order."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from skggbpl._data.local import as_coo, is_dask, is_sparse
-from skggbpl._input.containers import as_array
-from skggbpl._input.foreign import unwrapped
-from skggbpl._input.labels import Labels, aligned, order_of, plain_labels
+from skggbpl._input.containers import as_array, stacked
+from skggbpl._input.foreign import is_long, unwrapped
+from skggbpl._input.labels import Axis, axes_of, dims_of
+from skggbpl._input.matching import (
+    have_same_labels,
+    order_of_dims,
+    orders_of_labels,
+    taken,
+    transposed,
+)
 
 
-def as_weights(weights: Any, X: Any, rows: Labels, columns: Labels) -> Any | None:
+def as_weights(weights: Any, X: Any, axes: Sequence[Axis]) -> Any | None:
     """The weights as an array, or None where they change nothing. Values are checked later."""
-    if weights is None:
-        return None
-    if hasattr(weights, "iloc") and weights.ndim == 1:
-        weights = _from_series(weights, X.shape, rows, columns)
-    weights = aligned("weights", weights, {0: (rows, "rows"), 1: (columns, "columns")})
-    weights = _as_array(unwrapped(weights), X.shape)
+    weights = _as_array(_matched(weights, axes), X.shape)
     if is_dask(weights):
-        return weights if is_dask(X) else as_weights(weights.compute(), X, None, None)
+        return weights if is_dask(X) else as_weights(weights.compute(), X, axes)
     if is_sparse(weights):
         return _sparse(as_coo(weights), X)
     weights = weights[tuple(slice(None if stride else 1) for stride in weights.strides)]
@@ -28,18 +31,48 @@ def as_weights(weights: Any, X: Any, rows: Labels, columns: Labels) -> Any | Non
     return None if np.all(weights == 1) else weights
 
 
-def _from_series(series: Any, shape: tuple[int, ...], rows: Labels, columns: Labels) -> Any:
-    """Weights for the features, unless the labels are the samples' and not theirs."""
-    labels = plain_labels(series.index)
-    fits = [
-        len(series) == size and (labels == wanted or order_of(wanted, labels) is not None)
-        for wanted, size in [(rows, shape[0]), (columns, shape[-1])]
-    ]
-    if len(shape) > 2:
-        return series.to_numpy(float, na_value=np.nan)
-    frame = series.to_frame()
-    is_by_sample = (fits[0] and not fits[1]) or (len(series) == shape[0] != shape[1] and labels)
-    return frame if is_by_sample else frame.T
+def _matched(weights: Any, axes: Sequence[Axis]) -> Any:
+    """The array in the weights; if they have names or labels, in the order of X's."""
+    array, dims = stacked(unwrapped(weights)), [axis.dim for axis in axes]
+    is_strict = len(axes) == 2 and (hasattr(weights, "iloc") or len(np.shape(array)) == 2)
+    if is_long(weights) and set(dims_of(weights)) <= set(dims):
+        own = axes_of(weights, (array := as_array(weights)).shape)
+    elif hasattr(weights, "iloc") and weights.ndim == 1:
+        array, name = weights.to_numpy(float, na_value=np.nan), weights.index.name
+        own = [Axis(len(array), name if name in dims else None, weights.index)]
+    else:
+        own = axes_of(weights, np.shape(array))
+    if len(own) > len(axes) or all(axis.dim is None and axis.keys is None for axis in own):
+        return array
+    if len(own) == 1:
+        own += [Axis(1)] * (len(axes) - 1 - _mode_of(own[0], axes))
+    own = [Axis(1)] * (len(axes) - len(own)) + own
+    array = _reshaped(array, tuple(axis.size or 0 for axis in own))
+    if len(axes) == 2:  # the positions of a matrix are labels too
+        axes = [axis._replace(keys=[]) if axis.keys is None else axis for axis in axes]
+    order = order_of_dims("weights", own, axes)
+    orders = orders_of_labels("weights", [own[each] for each in order], axes, is_strict)
+    return taken(transposed(array, order), orders)
+
+
+def _mode_of(vector: Axis, axes: Sequence[Axis]) -> int:
+    """The last mode that has its labels, or else its length. A name counts later, and for more."""
+
+    def likeness(mode: int) -> tuple[bool, bool, int]:
+        has_labels = vector.labels is not None
+        is_telling = has_labels or (vector.keys is not None and len(axes) == 2)
+        is_same = is_telling and have_same_labels(vector, axes[mode])
+        return is_same, has_labels and vector.size == axes[mode].size, mode
+
+    return max(range(len(axes)), key=likeness)
+
+
+def _reshaped(weights: Any, shape: tuple[int, ...]) -> Any:
+    if np.shape(weights) == shape:
+        return weights
+    if is_sparse(weights):
+        return as_coo(weights).reshape(shape)
+    return (weights if is_dask(weights) else np.asanyarray(weights)).reshape(shape)
 
 
 def _as_array(weights: Any, shape: tuple[int, ...]) -> Any:
@@ -55,9 +88,7 @@ def _as_array(weights: Any, shape: tuple[int, ...]) -> Any:
             f"the shape {by_sample} for one weight a sample, {shape[1:]} for one a feature, or "
             "that of X for one a cell." + " They seem to be transposed: pass weights.T." * is_turned
         )
-    if padded != given:
-        weights = weights if is_dask(weights) or is_sparse(weights) else np.asanyarray(weights)
-        weights = weights.reshape(padded)
+    weights = _reshaped(weights, padded)
     try:
         return as_array(weights)
     except ValueError as error:

@@ -24,6 +24,7 @@ def test_stored_models_give_their_stored_output(version):
         inner = getattr(model, "best_estimator_", model)
         assert inner.get_params()["sparsity_tol"] == 0.05
         assert inner.top_features()
+        assert inner.to_frames()
         assert all(hasattr(model, name) for name in record["names"] if name[0] != "_")
         seen = getattr(inner, "n_samples_seen_", len(record["X"]))
         assert inner.alpha == "auto" or set(inner.alpha_) == {inner.alpha}

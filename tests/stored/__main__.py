@@ -2,6 +2,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 from skggbpl import DiagonalMetric, HeldOutSearch
 from skggbpl._estimators.formats import FORMAT_VERSION
@@ -42,10 +43,16 @@ wide = estimator_for(matrix, 2, sparsity=(None, 0.05))
 cases += [(estimator_for(many, sparsity=(0.5, None)), many), (wide, noisy((3, 2100)))]
 streamed = [estimator_for(matrix, beta_loss=loss, missing_values=0) for loss in (1, 2)]
 cases += [(model, matrix * (matrix > 1)) for model in streamed]
+coords = {"case": list("abcdefghijklmno"), "day": np.arange(6).astype("M8[D]"), "y": range(5)}
+labelled = xr.DataArray(tensor, coords)
+known = xr.DataArray(np.eye(6, 4) + 0.1, {"day": labelled.day, "source": list("wxyz")})
+named = estimator_for(tensor, sparsity=None)
+cases += [(named, labelled)]
 records = []
 for model, X in cases:
-    model.fit(X, np.arange(len(X)) % 2)
-    X = X[:20]
+    start = {"factors": {"day": known}, "fixed_modes": [1]} if model is named else {}
+    model.fit(X, np.arange(len(X)) % 2, **start)
+    X = np.asarray(X[:20])
     codes = (model.partial_fit(X) if model in streamed else model).transform(X)
     records.append(
         {

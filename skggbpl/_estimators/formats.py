@@ -106,7 +106,7 @@ def _from_12(state: State) -> None:
 
 def _from_13(state: State) -> None:
     """Only the columns of a matrix had labels."""
-    shape, labels = state["_input_shape"], state.pop("_labels")
+    shape, labels = state["_input_shape"], state.pop("_labels", None)
     keys = (labels or []) if len(shape) == 1 else None
     state["_axes"] = [(None, None, None, None), *((size, None, keys, None) for size in shape)]
     state["_names"] = {}

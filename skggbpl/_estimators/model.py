@@ -86,7 +86,8 @@ class FittedModel(
     @property
     def _known_names(self) -> dict[int, Hashable]:
         """The names of known components, by their present place."""
-        return {j: self._names[own] for j, own in enumerate(self._order) if own in self._names}
+        order = self._order.tolist() if self._names else []
+        return {j: self._names[own] for j, own in enumerate(order) if own in self._names}
 
     @property
     def _features(self) -> list[Array]:

@@ -26,7 +26,8 @@ class Axis(NamedTuple):
         labels = [] if self.keys is None else self.keys
         if not isinstance(labels, list):
             labels = labels.tolist() if _holds(labels, "biuf") else [*map(_plain, labels)]
-        return None if labels == list(range(len(labels))) else labels
+        are_positions = labels == list(range(len(labels))) and bool not in map(type, labels[:1])
+        return None if are_positions else labels
 
     @property
     def shown(self) -> Any:

@@ -56,9 +56,7 @@ def orders_of_labels(
         if axis.is_listed:
             _warn_of_unseen(name, axis, order)
         # A library may have more labels, as long as each is there once.
-        has_more = (
-            is_labelled and -1 not in order and target.size < len(set(present or [])) == axis.size
-        )
+        has_more = labels and -1 not in order and target.size < len({*(present or [])}) == axis.size
         if axis.is_listed or has_more or have_same_labels(target, axis):
             orders[mode] = order
         elif not is_labelled or axis.size == 1 != target.size:

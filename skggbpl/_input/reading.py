@@ -25,7 +25,7 @@ class Input:
 
     @classmethod
     def of(cls, X: Any, weights: Any = None, fitted: Sequence[Axis] = ()) -> "Input":
-        """X with its axes in the `fitted` order. For its weights, those lend what it lacks."""
+        """X with its axes in the `fitted` order. Where X has no labels, weights match those."""
         if isinstance(X, Input):
             return X
         data = cls(array := as_array(X), axes_of(X, array.shape))

@@ -116,12 +116,8 @@ class ComponentsDisplay:
         if kind == "images":
             self._images(ax, titles, image_shape, axes)
         elif kind == "bars":
-            self._bars(
-                ax,
-                titles,
-                model.top_features(n_top, feature_names),
-                axes if feature_names is None else [],
-            )
+            tops = model.top_features(n_top, feature_names)
+            self._bars(ax, titles, tops, axes if feature_names is None else [])
         else:
             self._lines(ax, titles, mode_names, axes)
         self.figure_ = self.axes_[0].figure

@@ -92,6 +92,11 @@ def test_two_levels_are_a_matrix_but_a_row_of_a_table_is_not():
         model.fit(table).transform(table.iloc[0])
 
 
+def test_flags_are_labels_and_not_positions():
+    flagged = LONG.rename(lambda hour: hour > 2, level="hour")
+    assert new().fit(flagged).to_frames()["hour"].index.dtype == bool
+
+
 def test_a_bad_series_is_refused():
     with pytest.raises(ValueError, match="has a missing label"):
         new().fit(LONG.rename({"a": np.nan}))

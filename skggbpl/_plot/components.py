@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from skggbpl._checks import check_option
-from skggbpl._data.algebra import khatri_rao
+from skggbpl._data.algebra import ENOUGH_CELLS, khatri_rao
 from skggbpl._estimators.base import SparseFactorisation
 from skggbpl._input.labels import Axis, by_mode
 from skggbpl._plot.canvas import PLAIN, legend, panels
@@ -137,12 +137,13 @@ class ComponentsDisplay:
         self.axes_ = panels(ax, len(titles), 5, (1.4, 1.55))
         for panel, (j, title) in zip(self.axes_, titles.items(), strict=True):
             columns = [factor[:, [j]] for factor in features]
-            if shape == sample:
+            if shape == sample and math.prod(shape) > ENOUGH_CELLS:
                 image = np.outer(*(_pooled(each, max(panel.figure.bbox.size)) for each in columns))
-                panel.set_ylabel(axes[0].dim, **PLAIN)
-                panel.set_xlabel(axes[1].dim, **PLAIN)
             else:
                 image = khatri_rao(columns).reshape(shape)
+            if shape == sample:
+                panel.set_ylabel(axes[0].dim, **PLAIN)
+                panel.set_xlabel(axes[1].dim, **PLAIN)
             extent = np.array([0, shape[1], shape[0], 0]) - 1 / 2
             panel.imshow(image, cmap="gray_r", vmin=0, vmax=image.max() or 1, extent=extent)
             panel.set(xticks=[], yticks=[])

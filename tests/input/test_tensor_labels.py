@@ -25,7 +25,7 @@ WEIGHTS = X.copy(data=np.random.default_rng(0).uniform(0.1, 3, X.shape))
 STORES = [
     np.asarray,
     pydata.COO.from_numpy,
-    pydata.GCXS.from_numpy,
+    pytest.param(pydata.GCXS.from_numpy, marks=pytest.mark.slow, id="GCXS"),
     pytest.param(lambda values: da.from_array(values, 4), marks=pytest.mark.slow, id="dask"),
 ]
 

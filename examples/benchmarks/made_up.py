@@ -40,3 +40,24 @@ def spiked(X, count, seed):
     rng, rays = np.random.default_rng(seed), np.zeros(X.size)
     rays[rng.choice(X.size, count, replace=False)] = rng.uniform(5, 20, count)
     return X + X.max() * rays.reshape(X.shape)
+
+
+def events(shape, rank, seed):
+    """About 2400 events a component, most of them among a few indices of each mode."""
+    rng = np.random.default_rng(seed)
+    parts = []
+    for size in rng.poisson(rng.uniform(0, 4800, rank)):
+        odds = [rng.uniform(0, np.where(rng.random(n) * rank < 1, 100, 1)) for n in shape]
+        parts.append([rng.choice(len(each), size, p=each / each.sum()) for each in odds])
+    coords = np.hstack(parts)
+    X = sparse.coo_array((np.ones(coords.shape[1]), coords), shape)
+    X.sum_duplicates()
+    return X
+
+
+def faint(shape, rank, seed):
+    """A tensor from factors that are a quarter nonzero, under white noise as large as itself."""
+    rng = np.random.default_rng(seed)
+    masks = (rng.permuted(np.tile(np.arange(n) < n / 4, (rank, 1)), axis=1) for n in shape)
+    mean = np.einsum("ri,rj,rk->ijk", *(each * rng.uniform(0.3, 1, each.shape) for each in masks))
+    return rng.normal(mean, np.sqrt(np.mean(mean**2)))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from . import datasets, made_up, measures
-from .common import ours, timed
+from .common import by, ours, timed
 from .counts import FREE
 
 
@@ -18,7 +18,9 @@ def _inferred(name, draws, params):
         found.append((model.n_components_, rank))
     outcome = "rank {}, truly {}".format(*found[0])
     if len(found) > 1:
-        outcome = f"exact in {sum(mine == true for mine, true in found)} of {len(found)}"
+        misses = np.abs(np.subtract(*np.transpose(found)))
+        outcome = f"exact in {np.sum(misses == 0)} of {len(found)}"
+        outcome += f", within one in {np.sum(misses <= 1)}" if misses.any() else ""
     mine, known = seconds / len(found)
     beside = f"a fit at that rank: {known:.3g} s"
     return [f"{name}, 'infer'", f"{mine:.3g} s, {outcome}", beside, f"{mine / known:.2g}x slower"]
@@ -45,5 +47,14 @@ def ranks(bench):
         yield _inferred(f"300 made-up tumours, dispersion {phi}", draws, FREE)
     X = sparse.csr_array(made_up.cells(*bench.pick((2500, 5000), (60, 90)), 0)[0])
     yield _inferred("made-up cells", [(X, 10)], FREE)
+    seeds = range(bench.pick(20, 1))
+    shape, rank = bench.pick(((1000, 800, 600), 10), ((30, 20, 10), 2))
+    draws = [(made_up.events(shape, rank, seed), rank) for seed in seeds]
+    yield _inferred(f"made-up events, {by(shape)}", draws, FREE)
+    draws = [(made_up.faint((40, 30, 20), 8, seed), 8) for seed in seeds]
+    noisy = {"sparsity": None, "allow_negative": True}
+    yield _inferred("made-up 40 x 30 x 20, half noise", draws, noisy)
+    for name in bench.pick(["flights"], []):
+        yield _inferred(name, [(datasets.load(name, bench.data), "unknown")], FREE)
     for rank in bench.pick([8, 30], [3]):
         yield _kept_topics(rank, bench.pick(20, 1))

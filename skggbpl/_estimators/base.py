@@ -210,7 +210,7 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
                         )
                     else:
                         warn_if_unconverged(self.stop_reason_, self.max_iter, self.tol)
-                        warn_if_degenerate(data.values, fit, settings, given is not None)
+                        warn_if_degenerate(data.values, fit, settings, bool(given), deadline)
         if data.is_lazy:
             return self._encode(data, fit.model.features)
         codes = fit.model.factors[0]

@@ -25,7 +25,7 @@ from skggbpl._factorisation.steps.coordinate import CoordinateSolver
 from skggbpl._factorisation.stream.batch import Learnt
 from skggbpl._factorisation.stream.state import Stream
 from skggbpl._kernels.families import family_of
-from skggbpl._parallel.clock import Clock, Deadline
+from skggbpl._parallel.clock import Deadline
 from skggbpl._parallel.shards import gather, total
 from skggbpl._progress import report
 from skggbpl._solver.driver import Stopping
@@ -48,12 +48,14 @@ class DegenerateFitWarning(UserWarning):
     """A fit is of little use, as with empty components or spikes. The message has the remedy."""
 
 
-def warn_if_degenerate(X: Weighted, fit: Fit, settings: Settings, is_given: bool) -> None:
+def warn_if_degenerate(
+    X: Weighted, fit: Fit, settings: Settings, is_given: bool, deadline: Deadline
+) -> None:
     report("checking the fit")
     if not fit.problem.data.squared_norm:
         warn("X has no nonzero value, so the model is empty. Check X.", DegenerateFitWarning)
         return
-    diagnosis = _Diagnosis(X, fit.problem.loss, fit, settings, is_given)
+    diagnosis = _Diagnosis(X, fit.problem.loss, fit, settings, is_given, deadline)
     if message := " ".join(diagnosis.findings()):
         head, loosen, rest = message.partition(diagnosis.loosen)
         rest = rest.replace(diagnosis.loosen, "loosen the budget likewise")
@@ -119,6 +121,7 @@ class _Diagnosis:
     fit: Fit
     settings: Settings
     is_given: bool  # the start
+    deadline: Deadline
 
     def findings(self) -> Iterator[str]:
         """Each says what is wrong, and what mends it."""
@@ -313,7 +316,7 @@ class _Diagnosis:
         may_cost = is_default and has_converged and explained < 1 - _MANY
         if not (may_cost and len(self.data.shape) > 2 and self._binds(0)):
             return
-        until = Stopping(Deadline(Clock()), ROUGH, window=2)
+        until = Stopping(self.deadline, ROUGH, window=2)
         run = descend(free, free.blocks(model.factors), until, watch=lambda _, states: states)
         if explained < (1 - _MANY) * (possible := 1 - free.relative_error_at(run.state) ** 2):
             yield (

@@ -174,7 +174,8 @@ class FittedModel(
         import pandas  # optional
 
         known = self._known_names
-        columns = [known.get(j, name) for j, name in enumerate(self.get_feature_names_out())]
+        names = [name + "_new" * (name in known.values()) for name in self.get_feature_names_out()]
+        columns = [known.get(j, name) for j, name in enumerate(names)]
         frame = pandas.DataFrame(np.array(values), columns=columns)
         return frame if index is None else frame.set_axis(index.copy())
 

@@ -40,7 +40,8 @@ def top_entries(
 
     rows = [np.flatnonzero(factor.any(axis=1)) for factor in features]
     if score is None and all(factor.min() >= 0 for factor in features):
-        rows = [np.unique(_highest(f.T, n)) for f in features]  # of the largest products too
+        # The n largest products are of entries that are among their columns' n largest.
+        rows = [np.unique(_highest(f.T, n)) for f in features]
     best = np.empty((features[0].shape[1], 0))
     indices = best.astype(int)
     for cells, entries in _blocks(features, rows):

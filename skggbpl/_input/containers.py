@@ -18,7 +18,7 @@ SERIES = (
     "one sample, or X.to_frame() for a single feature."
 )
 _UNEQUAL = (
-    "The slices of X differ in shape, from {} to {}. Pad them to the largest shape with NaN, which "
+    "The slices differ in shape, from {} to {}. Pad them to the largest shape with NaN, which "
     "marks a missing cell: [np.pad(np.asarray(x, float), [(0, n - m) for n, m in zip(shape, "
     "np.shape(x))], constant_values=np.nan) for x in X]. Sparse ones need x.toarray() first; or, "
     "if the cells that they lack are 0, only x.resize(shape)."

@@ -111,15 +111,16 @@ def matched_start(start: Sequence[Part], X: Input, shape: tuple[int, ...]) -> li
         raise ValueError(f"factors must be a list of {len(shape)} arrays, one for each mode of X.")
     matched, components = list(start), Axis()
     for mode in reversed(range(len(shape))):  # known components decide the order, not their codes
-        part, step = start[mode], -1 if start[mode].axis else 1
+        part = start[mode]
         if (array := as_matrix(part.value)).ndim != 2:  # `check_start` says what is wrong
             continue
-        own, wanted = axes_of(part.value, array.shape), [axes[mode], Axis()][::step]
+        own, wanted = axes_of(part.value, array.shape), [Axis(), Axis()]
+        wanted[part.axis] = axes[mode]
         order = order_of_dims(part.name, own, wanted)
         array, own = transposed(array, order), [own[each] for each in order]
         names = own[1 - part.axis]
         if names.labels and components.labels and have_same_labels(components, names):
-            names = wanted[1 - part.axis] = components
+            wanted[1 - part.axis] = names = components  # so that they are put in that order
         components = components if components.labels else names
         array = taken(array, orders_of_labels(part.name, own, wanted, X.array.ndim == 2))
         matched[mode] = part._replace(value=array, names=names.labels)

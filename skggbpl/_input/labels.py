@@ -16,9 +16,10 @@ class Axis(NamedTuple):
 
     size: int | None = None  # None takes any size, and any labels
     dim: Hashable = None
-    keys: Any = None  # the labels as their library has them, or a list of plain ones
-    dates: Array | None = None  # the same as datetime64, where plain labels are their text
-    is_listed: bool = False  # it has only the labels that occur, and X is 0 at any other
+    # The labels, as an index or a list. [] makes labels of the positions; None matches any labels.
+    keys: Any = None
+    typed: Array | None = None  # the same, if they are dates or flags, which plain labels blur
+    is_long: bool = False  # a level of a Series: it lists the labels that occur, and others are 0
 
     @property
     def labels(self) -> Labels:
@@ -26,12 +27,11 @@ class Axis(NamedTuple):
         labels = [] if self.keys is None else self.keys
         if not isinstance(labels, list):
             labels = labels.tolist() if _holds(labels, "biuf") else [*map(_plain, labels)]
-        are_positions = labels == list(range(len(labels))) and bool not in map(type, labels[:1])
-        return None if are_positions else labels
+        return None if labels == list(range(len(labels))) else labels
 
     @property
     def shown(self) -> Any:
-        return self.labels if self.dates is None else self.dates.copy()
+        return self.labels if self.typed is None else self.typed.copy()
 
 
 def axes_of(X: Any, shape: Sequence[int]) -> list[Axis]:
@@ -49,7 +49,7 @@ def axes_of(X: Any, shape: Sequence[int]) -> list[Axis]:
     elif len(shape) == 2:
         indexes = None, getattr(X, "column_names", None) or getattr(X, "columns", None)
     return [
-        Axis(size, dim, index, _dates(index), is_long(X))
+        Axis(size, dim, index, _typed(index), is_long(X))
         for size, dim, index in zip(shape, dims, indexes, strict=True)
     ]
 
@@ -73,12 +73,12 @@ def stored(axes: Sequence[Axis], with_samples: bool) -> list[tuple[Any, ...]]:
     plain = []
     for axis in axes if with_samples else [Axis(dim=axes[0].dim), *axes[1:]]:
         keys = None if axis.keys is None and len(axes) > 2 else list(axis.labels or [])
-        plain.append((axis.size, axis.dim, keys, axis.dates))
+        plain.append((axis.size, axis.dim, keys, axis.typed))
     return plain
 
 
-def _dates(index: Any) -> Array | None:
-    return np.array(index) if _holds(index, "mM") else None
+def _typed(index: Any) -> Array | None:
+    return np.array(index) if _holds(index, "mMb") else None
 
 
 def _holds(index: Any, kinds: str) -> bool:

@@ -15,17 +15,18 @@ def order_of_dims(name: str, axes: Sequence[Axis], wanted: Sequence[Axis]) -> li
     """Where each wanted axis is. Those that no name matches keep their order."""
     positions, known = list(range(len(axes))), [axis.dim for axis in wanted]
     dims = {axis.dim: place for place, axis in enumerate(axes) if axis.dim is not None}
-    # The dims that xarray makes up, and levels with no name, say nothing.
-    if all(dim in (n, f"dim_{n}") for n, dim in enumerate(dims)):
+    if all(dim in (n, f"dim_{n}") for n, dim in enumerate(dims)):  # as for no names at all
         return positions
     rest = (place for place in positions if axes[place].dim not in dims.keys() & known)
     order = [dims[dim] if dim in dims else next(rest) for dim in known]
 
     def fits(order: list[int]) -> bool:
         pairs = zip((axes[place] for place in order), wanted, strict=True)
-        return all(a.is_listed or b.size is None or a.size in (1, b.size) for a, b in pairs)
+        return all(a.is_long or b.size in (None, a.size) or a == Axis(1) for a, b in pairs)
 
-    order = positions if fits(positions) and not fits(order) else order
+    # The dims that xarray makes up may have come in any order.
+    are_made_up = dims.keys() <= {f"dim_{n}" for n in positions}
+    order = positions if fits(positions) and (are_made_up or not fits(order)) else order
     for place, axis in zip(order, wanted, strict=True):
         if axis.size and axis.dim is not None and axes[place].dim not in (None, axis.dim):
             warn(
@@ -47,21 +48,22 @@ def orders_of_labels(
     for mode, (axis, target) in enumerate(zip(axes, wanted, strict=True)):
         if axis.keys is None or target.size is None:
             continue
-        if target.keys is None and not (is_strict or axis.is_listed):  # a bare array's axis
+        if target.keys is None and not (is_strict or axis.is_long):  # a bare array's axis
             continue
         present, labels = axis.labels, target.labels
         if (axis.size, present) == (target.size, labels):
             continue
-        order, is_labelled = order_of(target, axis), present and labels
-        if axis.is_listed:
+        order, is_labelled = order_of(target, axis), present and (labels or axis.is_long)
+        is_reindexed = axis.is_long and (labels or axis.size != target.size)
+        if is_reindexed:
             _warn_of_unseen(name, axis, order)
         # A library may have more labels, as long as each is there once.
         has_more = labels and -1 not in order and target.size < len({*(present or [])}) == axis.size
-        if axis.is_listed or has_more or have_same_labels(target, axis):
+        if is_reindexed or has_more or have_same_labels(target, axis):
             orders[mode] = order
         elif not is_labelled or axis.size == 1 != target.size:
             continue
-        elif is_strict:
+        elif is_strict and labels:
             raise _refusal(name, axes[1 - mode], target, order)
         elif axis.size == target.size:
             other = "in fit" if name == "X" else "X"

@@ -31,7 +31,7 @@ class Input:
         data = cls(array := as_array(X), axes_of(X, array.shape))
         fitted = by_mode(fitted or [Axis()], array.ndim)
         order = order_of_dims("X", data.axes, fitted)
-        if data.axes[0].is_listed:  # its own shape is chance, so weights have the fitted one
+        if data.axes[0].is_long:  # it may lack labels, so weights must have the fitted shape
             if fitted[1].keys and isinstance(fitted[1].keys[0], tuple):  # it is a table's row
                 raise ValueError(SERIES)
             data, order = data._transposed(order).in_order(fitted), sorted(order)
@@ -69,8 +69,8 @@ class Input:
     @property
     def n_stored_zeros(self) -> int:
         """The zeros that X stores, in those sparse formats which never store one as padding."""
-        is_listing = getattr(self.array, "format", None) in ("csr", "csc", "coo")
-        return int(np.count_nonzero(self.array.data == 0)) if is_listing else 0
+        is_unpadded = getattr(self.array, "format", None) in ("csr", "csc", "coo")
+        return int(np.count_nonzero(self.array.data == 0)) if is_unpadded else 0
 
     def in_order(self, fitted: Sequence[Axis]) -> "Input":
         """X with its features in the fitted order. scikit-learn checks only string columns."""

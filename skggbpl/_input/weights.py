@@ -56,7 +56,7 @@ def _matched(weights: Any, axes: Sequence[Axis]) -> Any:
 
 
 def _mode_of(vector: Axis, axes: Sequence[Axis]) -> int:
-    """The last mode that has its labels, or else its length. A name counts later, and for more."""
+    """The last mode that has its labels, or else its length. Its dim may yet move it."""
 
     def likeness(mode: int) -> tuple[bool, bool, int]:
         has_labels = vector.labels is not None

@@ -204,7 +204,7 @@ def _pooled(column: Array, pixels: float) -> Array:
 def _abscissae(panel: Any, axis: Axis, is_short: bool) -> Any:
     """Numbers or dates that are in order make a scale. Other labels go on the ticks."""
     labels, positions = axis.labels or [], np.arange(axis.size or 0)
-    if axis.dates is not None or (labels and all(type(each) in (int, float) for each in labels)):
+    if axis.typed is not None or (labels and all(type(each) in (int, float) for each in labels)):
         x = np.array(axis.shown)
         if x.dtype.kind != "m" and (np.all(x[1:] > x[:-1]) or np.all(x[1:] < x[:-1])):
             return x

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from sklearn.datasets import load_breast_cancer, load_digits
+from sklearn.metrics import adjusted_rand_score
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
@@ -15,7 +16,7 @@ from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler
 
 from skggbpl import DegenerateFitWarning, HeldOutSearch, SparseNCP, SparseNMF
 from skggbpl._factorisation import fit
-from tests.helpers import estimator_for, hide, noisy
+from tests.helpers import compose, estimator_for, hide, noisy
 
 DIGITS = load_digits().data[:400]
 
@@ -223,3 +224,17 @@ def test_new_samples_that_a_scaler_takes_below_zero():
     with pytest.raises(ValueError, match=re.escape("MinMaxScaler(clip=True)")):
         model.transform(MinMaxScaler().fit(known).transform(new))
     assert model.transform(MinMaxScaler(clip=True).fit(known).transform(new)).any()
+
+
+@pytest.mark.parametrize("beta_loss", [1, 2])
+@pytest.mark.parametrize("remedy", [None, (0.3, 0.3, None)])
+def test_the_default_budget_does_not_distort_a_tensor_in_silence(beta_loss, remedy):
+    """Groups of people meet at all hours, but the budget gives each only some."""
+    rng = np.random.default_rng(0)
+    groups = np.eye(5).repeat(8, axis=0)
+    X = rng.poisson(compose([groups, groups, rng.uniform(1, 3, (12, 5))]) + 0.01)
+    model = SparseNCP(5, beta_loss=beta_loss, n_init=3, random_state=0)
+    with pytest.warns(DegenerateFitWarning, match="default sparsity=0.3 may distort.*None"):
+        model.fit(X)
+    people = model.set_params(sparsity=remedy).fit(X).factors_[0]
+    assert adjusted_rand_score(groups.argmax(axis=1), people.argmax(axis=1)) == 1

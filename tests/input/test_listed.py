@@ -76,6 +76,12 @@ def test_a_series_is_reindexed_to_the_fitted_labels():
         assert_allclose(model.transform(part), codes)
 
 
+def test_a_model_with_no_labels_takes_a_whole_series_by_position():
+    model = new().fit(X)
+    with pytest.warns(UserWarning, match="by position"):
+        assert_allclose(model.transform(LONG), model.transform(X))
+
+
 def test_tables_of_codes_have_a_row_a_sample():
     for model in (new(), HeldOutSearch(new(), {"n_components": [2]}, n_splits=1)):
         model.set_output(transform="pandas")

@@ -92,6 +92,30 @@ def test_dims_that_the_sizes_belie_are_not_refused():
         assert_allclose(model.transform(swapped), model.transform(swapped.data))
 
 
+@pytest.mark.parametrize("n", [1, 5])
+@pytest.mark.parametrize("dims", [("dim_1", "dim_0"), ("dim_1", "f")])
+def test_dims_that_match_by_chance_transpose_nothing(n, dims):
+    M = noisy((8, 5))
+    model = estimator_for(M, 2).fit(xr.DataArray(M))
+    n = n if "dim_0" in dims else 1  # a named square could be either way round
+    with pytest.warns(UserWarning, match="by position"):
+        codes = model.transform(xr.DataArray(M[:n], dims=dims))
+    assert_allclose(codes, model.transform(M[:n]))
+
+
+def test_flags_as_columns_are_positions_to_a_start():
+    table = pd.DataFrame(noisy((8, 2)), columns=[False, True])
+    H = pd.DataFrame([[1.0, 2]], columns=["no", "yes"])
+    model = SparseNMF(1, sparsity=None).fit(table, H=H, fixed_components="all")
+    assert_array_equal(model.components_, H)
+
+
+def test_a_new_component_does_not_take_the_name_of_a_known_one():
+    H = SparseNMF(2, sparsity=None).fit(X.data[0]).to_frames()[1].T[::-1]
+    model = SparseNMF(2, sparsity=None).fit(X.data[0], H=H, fixed_components=[0])
+    assert list(model.to_frames()[1]) == ["sparsenmf1", "sparsenmf1_new"]
+
+
 @pytest.mark.parametrize("dims", [["case"], ["gene"], ["day"], ["day", "case"], list(COORDS)])
 def test_weights_are_matched_by_dim(dims):
     weights = WEIGHTS.mean(set(X.dims) - set(dims))

@@ -20,7 +20,7 @@ from skggbpl._factorisation.model import Fit
 from skggbpl._factorisation.noise.screen import FAR, Residuals, Screen
 from skggbpl._factorisation.noise.spikes import FEW, Suspect, captured
 from skggbpl._factorisation.problem import CPProblem
-from skggbpl._factorisation.rank.estimate import estimate_rank
+from skggbpl._factorisation.rank.estimate import by_spectrum
 from skggbpl._factorisation.settings import Settings
 from skggbpl._kernels.families import family_of
 from skggbpl._parallel.clock import Clock, Deadline
@@ -111,4 +111,4 @@ def _rank(X: Weighted, settings: Settings, rng: np.random.Generator, deadline: D
     if not settings.infers_rank:
         return settings.rank
     with settings.reader.loss(X) as loss:
-        return estimate_rank(X, loss, settings.reader, rng, deadline.halfway()).rank
+        return by_spectrum(loss, rng, deadline.halfway()).rank

@@ -8,8 +8,8 @@
 3. Otherwise there is no clear rank. It is the count of those at twice the edge, equalised or not;
    or, unless X holds counts, of those that leave only faint structure, if they are fewer.
 
-A tensor's rank is the most components that recur, unless the second rule gives another. It is clear
-if all the components recur at that rank, or if their count settles as the rank grows.
+A tensor's rank is the most components that recur. It is clear if their count settles as the rank
+grows, or if they all recur at that rank. Where it does not settle, the second rule overrides it.
 """
 
 import math
@@ -84,7 +84,7 @@ def estimate_rank(
         trials = halves.trials(X, loss.data.n_stored, reader, rng, deadline)
         estimate = _by_recurrence(trials, deadline)
     else:
-        estimate = _by_spectrum(loss, rng, deadline)
+        estimate = by_spectrum(loss, rng, deadline)
     return estimate._replace(is_cut_short=deadline.is_past)
 
 
@@ -120,7 +120,7 @@ def _judged(losses: Array, by_split: Array) -> RankEstimate:
     return estimate._replace(rank=rank, doubt=doubt, by_halving=is_clean)
 
 
-def _by_spectrum(loss: Loss, rng: np.random.Generator, deadline: Deadline) -> RankEstimate:
+def by_spectrum(loss: Loss, rng: np.random.Generator, deadline: Deadline) -> RankEstimate:
     if min((matrix := unfolded(loss.data, rng)).values.shape) <= 1:
         return RankEstimate(1, 1, np.empty(0))
     found = spectrum(matrix, loss.family.beta, deadline)

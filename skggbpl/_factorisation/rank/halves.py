@@ -27,6 +27,8 @@ from skggbpl._typing import Array
 
 # A component recurs if its congruence with its match has so many times the odds of any other.
 _ODDS = 3
+# A large X is thinned, but keeps about so many samples: a component may be in only a few.
+_LEAST = 100
 
 
 class Trial(NamedTuple):
@@ -41,7 +43,8 @@ def trials(
 
     The longest mode is split, since it can best spare indices, and the others are compared.
     """
-    X = X.every(n_stored // SCRATCH + 1).reshaped(reader.sample_shape)
+    stride = min(n_stored // SCRATCH + 1, X.shape[0] // _LEAST or 1)
+    X = X.every(stride).reshaped(reader.sample_shape)
     mode = int(np.argmax(X.shape))
     with ExitStack() as stack:
         halves = [*_split(X, mode, rng), *_split(X, mode, rng)]

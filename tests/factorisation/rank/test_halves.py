@@ -10,6 +10,7 @@ from examples.benchmarks import made_up
 from skggbpl import DegenerateFitWarning, RankPathDisplay, SparseNCP
 from skggbpl._factorisation.rank import halves
 from tests.factorisation.rank.test_rank import ROUGH, inferred, range_in, signal
+from tests.helpers import compose
 
 
 @pytest.mark.slow
@@ -49,7 +50,7 @@ def test_faint_structure_recurs_so_the_range_reaches_it():
 
 
 def test_in_noise_next_to_nothing_recurs():
-    X = np.random.default_rng(0).normal(0, 1, (14, 12, 10))
+    X = np.random.default_rng(0).normal(0.3, 1, (14, 12, 10))
     with pytest.warns(DegenerateFitWarning, match="no clear rank"):
         assert inferred(X, allow_negative=True) <= 3
 
@@ -66,6 +67,13 @@ def test_flat_samples_are_halved_as_a_tensor():
     path = model.fit(X).rank_path_
     flat = model.set_params(sample_shape=(30, 20)).fit(X.reshape(40, -1)).rank_path_
     np.testing.assert_array_equal(flat["recurring"], path["recurring"])
+
+
+def test_a_large_tensor_keeps_its_few_samples(monkeypatch):
+    monkeypatch.setattr(halves, "SCRATCH", 4000)
+    rng = np.random.default_rng(0)
+    mean = compose([np.eye(4), rng.gamma(0.6, 1, (50, 4)), rng.gamma(0.6, 1, (40, 4))])
+    assert inferred(rng.normal(mean, 0.01), allow_negative=True) == 4
 
 
 def test_t_max_ends_the_halves(monkeypatch):

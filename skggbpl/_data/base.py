@@ -194,10 +194,10 @@ class Data(ABC, Generic[R]):
         indices = range(self.shape[mode]) if mode else self.sample_ranges
         return apply(lambda rows, dtype: np.ones((len(rows), 1), dtype), indices, self.dtype)
 
-    def nonempty(self) -> Factor:
-        """A factor that is 1 for the samples with a nonzero, and 0 for those that hold nothing."""
+    def nonempty(self, mode: int = 0) -> Factor:
+        """A factor that is 1 for the indices with a nonzero, and 0 for those that hold nothing."""
         ones: list[Any] = self.all_ones()
-        sums = self.weighed(self.mttkrp(ones[1:], 0), 0)
+        sums = self.weighed(self.mttkrp(without(ones, mode), mode), mode)
         return apply(lambda sums: (sums != 0).astype(sums.dtype), sums)
 
     def all_ones(self) -> list[Factor]:

@@ -145,8 +145,8 @@ class _Diagnosis:
             yield from misreading.scaled_counts(self.data)
         if (estimate := self.fit.rank_estimate) and estimate.is_cut_short:
             yield (
-                f"t_max ended the choice of the rank early, so {rank} components may be too many "
-                "or too few. Raise t_max, or set n_components to a number."
+                f"t_max ended the choice of the rank early, so {rank} may be too high or too low. "
+                "Raise t_max, or set n_components to a number."
             )
         elif estimate and (estimate.doubt or estimate.is_at_limit):
             least, most = estimate.doubt or (rank, rank)
@@ -244,6 +244,9 @@ class _Diagnosis:
         settings, remedies = self.settings, ["raise t_max"] * self._is_out_of_time
         if largest := max(self.fit.model.alphas):
             remedies.append("lower alpha" + f" from {largest:.2g}" * bool(settings.auto_ridges))
+        is_local = len(self.data.shape) > 2 and self.fit.model.loss > self.fit.problem.floor
+        if is_local and settings.n_init == 1 and not (self.is_given or self._binds(0)):
+            remedies.append("set n_init=5")
         is_usual_start = self.is_given or settings.init == "auto"
         if not (is_usual_start and isinstance(settings.solver, CoordinateSolver)):
             remedies.append("leave init, metric and solver at their defaults")
@@ -312,17 +315,18 @@ class _Diagnosis:
         model, free = self.fit.model, self.fit.problem.unlimited()
         is_default = self.settings.has_default_budget and not self._fixed.any()
         has_converged = self.fit.run.stop_reason == "tol" and not self.fit.is_cut_short
-        explained = 1 - model.relative_error**2
-        may_cost = is_default and has_converged and explained < 1 - _MANY
+        may_cost = is_default and has_converged and model.relative_error > _MANY
         if not (may_cost and len(self.data.shape) > 2 and self._binds(0)):
             return
         until = Stopping(self.deadline, ROUGH, window=2)
         run = descend(free, free.blocks(model.factors), until, watch=lambda _, states: states)
-        if explained < (1 - _MANY) * (possible := 1 - free.relative_error_at(run.state) ** 2):
+        error, least = model.relative_error, free.relative_error_at(run.state)
+        # In heavy noise the error hardly moves, but the share that is explained does.
+        if error > least + _MANY or 1 - error**2 < (1 - _MANY) * (1 - least**2):
             yield (
-                f"The default sparsity=0.3 may distort the components: they explain {explained:.0%}"
-                f" of X, and {possible:.0%} with no budget. Set sparsity=None; or give a value for "
-                "each mode, with None for those that are not sparse, such as time."
+                "The default sparsity=0.3 may distort the components: the relative error is "
+                f"{error:.2f}, and {least:.2f} or less with no budget. Set sparsity=None; or give "
+                "a value for each mode, with None for those that are not sparse, such as time."
             )
 
     def _uncovered_counts(self) -> Iterator[str]:

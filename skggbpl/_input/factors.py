@@ -146,6 +146,7 @@ def check_start(
                 factor.ndim == 2 and factor.shape[1 - axis] == shape[mode] != factor.shape[axis]
             )
             hint = f" It seems to be transposed: pass {name}.T." * is_turned
+            hint += " With None in its place, the samples are encoded." * (not mode and not hint)
             raise ValueError(f"{name} must have shape {wanted}; got {factor.shape}.{hint}")
         if not np.isfinite(factor).all() or factor.min() < 0:
             raise ValueError(f"{name} must be finite, with no negative values.")

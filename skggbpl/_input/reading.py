@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from skggbpl._checks import warn
 from skggbpl._data.local import float_type, is_dask
 from skggbpl._data.weighing import Weighted
 from skggbpl._input.containers import SERIES, as_array
@@ -29,6 +30,8 @@ class Input:
         if isinstance(X, Input):
             return X
         data = cls(array := as_array(X), axes_of(X, array.shape))
+        if array.shape[1:] == (1,) and hasattr(X, "iloc") and X.index.nlevels > 1:
+            warn("X is a table of one column. If it lists cells, pass X.squeeze().", UserWarning)
         fitted = by_mode(fitted or [Axis()], array.ndim)
         order = order_of_dims("X", data.axes, fitted)
         if data.axes[0].is_long:  # it may lack labels, so weights must have the fitted shape

@@ -16,7 +16,7 @@ from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler
 
 from skggbpl import DegenerateFitWarning, HeldOutSearch, SparseNCP, SparseNMF
 from skggbpl._factorisation import fit
-from tests.helpers import compose, estimator_for, hide, noisy
+from tests.helpers import compose, estimator_for, hide, noisy, planted
 
 DIGITS = load_digits().data[:400]
 
@@ -238,3 +238,19 @@ def test_the_default_budget_does_not_distort_a_tensor_in_silence(beta_loss, reme
         model.fit(X)
     people = model.set_params(sparsity=remedy).fit(X).factors_[0]
     assert adjusted_rand_score(groups.argmax(axis=1), people.argmax(axis=1)) == 1
+
+
+def test_nor_a_tensor_with_little_noise():
+    X = planted((40, 20, 15), 4, density=0.4, noise=0.03)[0]
+    model = SparseNCP(4, random_state=0)
+    advice(model, X, "default sparsity=0.3 may distort")
+    assert model.set_params(sparsity=None).fit(X).relative_error_ < 0.05
+
+
+def test_a_tensor_in_a_poor_minimum_is_told_to_start_again():
+    X = np.zeros((200, 200, 200))
+    for k in (0, 12, 24):
+        X[k : k + 12, k : k + 12, k : k + 12] = np.random.default_rng(k).poisson(2, (12,) * 3)
+    model = SparseNCP(3, sparsity=None, beta_loss=1, random_state=0)
+    advice(model, X := sparse.coo_array(X), "1 of 3 components are empty.*n_init=5")
+    assert model.set_params(n_init=5).fit(X).component_shares_.min() > 0.3

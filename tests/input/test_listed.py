@@ -103,6 +103,12 @@ def test_flags_are_labels_and_not_positions():
     assert new().fit(flagged).to_frames()["hour"].index.dtype == bool
 
 
+def test_a_table_of_one_column_is_told_to_become_a_series():
+    with pytest.warns(UserWarning, match=r"X.squeeze\(\)"):
+        new().fit(LONG.to_frame())
+    assert len(new().fit(LONG.to_frame().squeeze()).factors_) == 3
+
+
 def test_a_bad_series_is_refused():
     with pytest.raises(ValueError, match="has a missing label"):
         new().fit(LONG.rename({"a": np.nan}))

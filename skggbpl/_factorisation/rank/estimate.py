@@ -96,7 +96,7 @@ def _by_recurrence(trials: Iterable[halves.Trial], deadline: Deadline) -> RankEs
         estimate = _judged(np.array(losses), np.array(recurring))
         is_past_the_peak = rank > np.argmax(estimate.recurring) + _PATIENCE and rank >= _LOW
         is_found = is_past_the_peak and (estimate.by_halving or not estimate.doubt)
-        is_in_vain = rank >= _HIGH and trial.loss > losses[rank // 2] / 2
+        is_in_vain = rank >= _HIGH and (is_past_the_peak or trial.loss > losses[rank // 2] / 2)
         if is_found or is_in_vain or trial.loss < EXACT or deadline.is_past:
             break
     return estimate
@@ -116,6 +116,8 @@ def _judged(losses: Array, by_split: Array) -> RankEstimate:
     if peak <= count + _FEW and np.all(recurring[peak:] == count):
         # If they need room to recur, there is likely one more, too weak to do so in half of X.
         return estimate._replace(rank=min(peak, count + 1))
+    if is_clean and gains[rank:].max(initial=0) < _FAINT * gains[rank - 1]:
+        return estimate._replace(rank=rank)
     doubt = max(int(rank / _OFF), 1), max(math.ceil(rank * _OFF), count)
     return estimate._replace(rank=rank, doubt=doubt, by_halving=is_clean)
 

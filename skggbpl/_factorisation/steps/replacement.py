@@ -98,7 +98,8 @@ def planted(
     for mode in problem.free_modes[1:]:
         lengths = np.sqrt(problem.data.factor_gram(features[mode - 1]).diagonal())[~places]
         is_new = places & problem.domains[mode].learnt
-        columns = candidates(mode, int(is_new.sum())) * problem.data.observed(mode)[:, None]
+        # What lies on empty indices only costs, and so would keep the samples from taking it up.
+        columns = candidates(mode, int(is_new.sum())) * local(problem.data.nonempty(mode))
         length = np.median(lengths) if len(lengths) else 1
         new[mode - 1][:, is_new] = length * unit_columns(columns)
     return new

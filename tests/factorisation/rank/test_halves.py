@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from examples.benchmarks import made_up
 from skggbpl import DegenerateFitWarning, RankPathDisplay, SparseNCP
-from skggbpl._factorisation.rank import halves
+from skggbpl._factorisation.rank import estimate, halves
 from tests.factorisation.rank.test_rank import ROUGH, inferred, range_in, signal
 from tests.helpers import compose
 
@@ -39,20 +39,35 @@ def test_the_path_and_its_display_show_what_recurred():
     assert len(RankPathDisplay(older).plot(Figure().subplots()).lines_) == 2
 
 
-def test_faint_structure_recurs_so_the_range_reaches_it():
-    strong, weak = signal((30, 25, 20), 2)[0], signal((30, 25, 20), 5, seed=1)[0]
-    X = strong + 0.02 * weak * strong.std() / weak.std()
-    X += np.random.default_rng(0).normal(0, 1e-3 * X.std(), X.shape)
-    with pytest.warns(DegenerateFitWarning, match="no clear rank.*were not tried") as caught:
-        rank = inferred(np.abs(X))
-    assert rank in range_in(caught[0])
-    assert {2, 6} <= set(range_in(caught[0]))
+def judged(losses, recurring):
+    found = estimate._judged(np.array([1, *losses]), np.transpose([recurring, recurring]))
+    return found.rank, found.doubt
 
 
-def test_in_noise_next_to_nothing_recurs():
-    X = np.random.default_rng(0).normal(0.3, 1, (14, 12, 10))
-    with pytest.warns(DegenerateFitWarning, match="no clear rank"):
-        assert inferred(X, allow_negative=True) <= 3
+def test_the_rule():
+    noisy, clean = np.linspace(0.9, 0.6, 8), [0.1, 0.004, *np.linspace(0.003, 0.002, 6)]
+    assert judged(noisy, [1, 2, 3, 2, 1, 2, 1, 1]) == (3, None)  # all recur
+    assert judged(noisy, [1, 1, 2, 3, 3, 3, 3, 3]) == (4, None)  # they settle, given room
+    assert judged(noisy, [1, 1, 2, 3, 3, 4, 3, 2]) == (4, (2, 6))
+    assert judged(clean, [1, 2, 3, 4, 5, 5, 6, 5]) == (2, (1, 6))  # faint structure recurs
+    clean[2:] = np.linspace(0.0039, 0.0038, 6)
+    assert judged(clean, [1, 2, 3, 4, 5, 5, 6, 5]) == (2, None)  # but gains next to nothing
+
+
+def test_counts_that_never_settle_get_a_range_and_its_advice_works():
+    model = SparseNCP("infer", allow_negative=True, random_state=0, **ROUGH)
+    with pytest.warns(DegenerateFitWarning, match="no clear rank.*above 30 were not") as caught:
+        model.fit(X := made_up.faint((14, 12, 10), 8, 0))
+    assert {model.n_components_, 8} <= set(range_in(caught[0]))
+    model.set_params(n_components=8).fit(X)
+
+
+@pytest.mark.parametrize("size", [40, 200])
+def test_unused_indices_hide_no_component(size):
+    X, rng = np.zeros((size, size, 60)), np.random.default_rng(0)
+    for k in (0, 8, 16):
+        X[k : k + 8, k : k + 8, k : k + 8] = rng.poisson(2, (8, 8, 8))
+    assert inferred(X, beta_loss=1, n_init=5) in (3, 4)
 
 
 @pytest.mark.filterwarnings("ignore::skggbpl.DegenerateFitWarning")

@@ -9,7 +9,8 @@
    or, unless X holds counts, of those that leave only faint structure, if they are fewer.
 
 A tensor's rank is the most components that recur. It is clear if their count settles as the rank
-grows, or if they all recur at that rank. Where it does not settle, the second rule overrides it.
+grows, or if they all recur at that rank. Where it does not settle, the second rule overrides it,
+and is clear if later ranks gain next to nothing.
 """
 
 import math

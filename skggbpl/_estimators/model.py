@@ -25,7 +25,7 @@ from skggbpl._estimators.diagnosis import DegenerateFitWarning
 from skggbpl._estimators.fitted import Fitted
 from skggbpl._estimators.narrowing import can_narrow, narrowed
 from skggbpl._estimators.parameters import zeros_are_missing
-from skggbpl._estimators.ranking import relevance, top_entries
+from skggbpl._estimators.ranking import contrast, relevance, top_entries
 from skggbpl._factorisation.encoder import Encoding, encode, in_order
 from skggbpl._factorisation.noise.screen import Screen
 from skggbpl._factorisation.reader import Reader
@@ -261,21 +261,24 @@ class FittedModel(
             One name a feature, such as a vectoriser's ``get_feature_names_out()``; for
             a tensor, one for each cell of a sample. By default, the columns of the
             table that `fit` saw, or else indices.
-        by : {"weight", "relevance"}, default="weight"
+        by : {"weight", "relevance", "contrast"}, default="weight"
             Relevance is ``p * log(p / f)``, where p is the feature's share of the component and f
-            its share of the whole model. It passes over the words that all topics have.
+            its share of the whole model. It passes over the words that all topics have. Contrast
+            is ``log((p + e) / (q + e))``, where q is its share of the other components, and e is 1
+            over the number of features. It finds markers, such as the genes of one type of cell.
 
         Returns
         -------
         list of dict
-            For each component, its features and their weights or relevances, the largest first.
+            For each component, its features and their scores, the largest first.
         """
         check_is_fitted(self)
         check_number("n", n, at_least=1, integer=True)
         names = self._wanted[1].labels if len(self._axes) == 2 else None
         names = names if feature_names is None else np.ravel(feature_names).tolist()
-        check_option("by", by, ["weight", "relevance"])
-        score = None if by == "weight" else functools.partial(relevance, *self._sums_and_masses())
+        check_option("by", by, ["weight", "relevance", "contrast"])
+        rule = relevance if by == "relevance" else functools.partial(contrast, self.n_features_in_)
+        score = None if by == "weight" else functools.partial(rule, *self._sums_and_masses())
         return top_entries(self._stored_features(), score, n, names)
 
     def _sums_and_masses(self) -> tuple[Array, Array]:

@@ -19,6 +19,16 @@ def relevance(sums: Array, masses: Array, entries: Array) -> Array:
     return rel_entr(p, np.maximum(whole, np.finfo(float).tiny))
 
 
+def contrast(n_features: int, sums: Array, masses: Array, entries: Array) -> Array:
+    """The log of each feature's share in a component over that in the others together.
+
+    Both are raised by the mean share, or the rarest features would lead by chance.
+    """
+    p, others = entries * inverse(sums)[:, None], masses * (1 - np.eye(len(masses)))
+    q = others @ p * inverse(others.sum(axis=1, keepdims=True))
+    return np.log1p(n_features * p) - np.log1p(n_features * q)
+
+
 def top_entries(
     features: Sequence[Array], score: Callable[[Array], Array] | None, n: int, names: Labels
 ) -> list[dict[Any, float]]:

@@ -133,7 +133,7 @@ def test_frames_have_the_labels_and_are_stored_plainly():
     frames = model.to_frames()
     assert list(frames) == list(COORDS)
     for (dim, frame), factor in zip(frames.items(), model.factors_, strict=True):
-        assert_index_equal(frame.index, X.indexes[dim])
+        pd.testing.assert_series_equal(pd.Series(frame.index), pd.Series(X.indexes[dim]))
         assert list(frame) == ["sparsencp0", "sparsencp1"]
         assert_array_equal(frame, factor)
         assert not np.shares_memory(frame.to_numpy(), factor)

@@ -33,7 +33,7 @@ CLASSIFIERS = (
 TARGET_WEIGHT = 0.3
 
 
-def _folds(X, y, splitter=StratifiedKFold, as_counts=False):
+def folds_of(X, y, splitter=StratifiedKFold, as_counts=False):
     """The training X and y, and the test X and y. Sparse counts become tf-idf, by default."""
     for train, test in splitter(3, shuffle=True, random_state=0).split(y, y):
         is_text = sparse.issparse(X) and not as_counts
@@ -41,11 +41,17 @@ def _folds(X, y, splitter=StratifiedKFold, as_counts=False):
         yield weigh.fit_transform(X[train]), y[train], weigh.transform(X[test]), y[test]
 
 
-def _accuracy(known, y_known, new, y_new):
+def accuracy(known, y_known, new, y_new):
     """In percent, as the mean of the classifiers."""
     known, new = (each.toarray() if sparse.issparse(each) else each for each in (known, new))
     scores = [clone(each).fit(known, y_known).score(new, y_new) for each in CLASSIFIERS]
     return 100 * np.mean(scores)
+
+
+def with_lda(X, rank):
+    """LDA collapses as its columns near the samples in number; shrinkage did less good."""
+    pca = PCA(min(rank, X.shape[1], X.shape[0] // 2), random_state=0)
+    return make_pipeline(pca, LinearDiscriminantAnalysis())
 
 
 def _methods(rank):
@@ -53,11 +59,6 @@ def _methods(rank):
 
     def most(X):
         return min(rank, *X.shape)
-
-    def with_lda(X):
-        """LDA collapses as its columns near the samples in number; shrinkage did less good."""
-        pca = PCA(min(most(X), X.shape[0] // 2), random_state=0)
-        return make_pipeline(pca, LinearDiscriminantAnalysis())
 
     def ours_with(**params):
         name = ", ".join(f"{key}={value!r}" for key, value in params.items()) or "defaults"
@@ -69,7 +70,7 @@ def _methods(rank):
         "scikit-learn's NMF": lambda X: rivals.nmf(most(X), 0),
         **ours_with(),
         **ours_with(alpha="auto"),
-        "PCA and LDA": with_lda,
+        "PCA and LDA": lambda X: with_lda(X, rank),
         **ours_with(**labelled),
         **ours_with(alpha="auto", **labelled),
     }
@@ -79,7 +80,7 @@ def _methods(rank):
 def classifiers(bench):
     def load(name):
         X, y = datasets.load(name, bench.data), datasets.classes(name, bench.data)
-        return [*_folds(X, y)] if not bench.quick else [*_folds(X[:150], y[:150])][:1]
+        return [*folds_of(X, y)] if not bench.quick else [*folds_of(X[:150], y[:150])][:1]
 
     sets = [load(name) for name in bench.pick(SETS, ["digits"])]
 
@@ -87,7 +88,7 @@ def classifiers(bench):
         def trial(known, y_known, new, y_new):
             seconds, codes = timed((model := make(known)).fit_transform, known, y_known)
             is_cut_short = getattr(model, "n_iter_", 0) >= getattr(model, "max_iter", 1)
-            return _accuracy(codes, y_known, model.transform(new), y_new), seconds, is_cut_short
+            return accuracy(codes, y_known, model.transform(new), y_new), seconds, is_cut_short
 
         figures = np.array([[trial(*fold) for fold in folds] for folds in sets])
         scores, seconds, _ = figures.mean(axis=1).T
@@ -116,7 +117,7 @@ def _half_labelled(model, X, y):
 
 
 def _accuracy_from_half(known, y_known, new, y_new):
-    return _accuracy(known[1::2], y_known[1::2], new, y_new)
+    return accuracy(known[1::2], y_known[1::2], new, y_new)
 
 
 def _of_ridge(measure):
@@ -134,7 +135,7 @@ def _tags(groups):
 
 
 def kinds_of_labels(bench):
-    def with_and_without(work, folds, rank, score=_accuracy, fit=_fitted, **params):
+    def with_and_without(work, folds, rank, score=accuracy, fit=_fitted, **params):
         def trial(weight, known, y_known, new, y_new):
             model = ours(known, rank, target_weight=weight, **params)
             seconds, _ = timed(fit, model, known, y_known)
@@ -146,7 +147,7 @@ def kinds_of_labels(bench):
         return [f"{work}, rank {rank}", f"{mine:.1f}%", f"no labels: {plain:.1f}%", ratio]
 
     X, y = load_diabetes(return_X_y=True)
-    folds = _folds(minmax_scale(X), y, KFold)
+    folds = folds_of(minmax_scale(X), y, KFold)
     yield with_and_without("Numbers: R² on diabetes", folds, 3, _of_ridge(r2_score), sparsity=None)
     if bench.quick:
         return
@@ -154,21 +155,21 @@ def kinds_of_labels(bench):
     name = "newsgroups, 5000 words"
     X, y = datasets.load(name, bench.data), datasets.classes(name, bench.data)
     work = "Several labels: average precision of the newsgroups' tags"
-    folds, precision = _folds(X, _tags(y), KFold), _of_ridge(average_precision_score)
+    folds, precision = folds_of(X, _tags(y), KFold), _of_ridge(average_precision_score)
     yield with_and_without(work, folds, 10, precision)
     X, y, few = X[::4], y[::4], "a quarter of the newsgroups"
     work = f"Half of the samples labelled: {few}"
-    yield with_and_without(work, _folds(X, y), 20, _accuracy_from_half, _half_labelled)
-    yield with_and_without(f"partial_fit, 100 at a time: {few}", _folds(X, y), 20, fit=_streamed)
+    yield with_and_without(work, folds_of(X, y), 20, _accuracy_from_half, _half_labelled)
+    yield with_and_without(f"partial_fit, 100 at a time: {few}", folds_of(X, y), 20, fit=_streamed)
 
     cells = datasets.load("pbmc", bench.data), datasets.classes("pbmc", bench.data)
     for name, counts in {few: (X, y), "pbmc's cell types": cells}.items():
-        work, folds = f"Kullback-Leibler: {name}", _folds(*counts, as_counts=True)
+        work, folds = f"Kullback-Leibler: {name}", folds_of(*counts, as_counts=True)
         yield with_and_without(work, folds, 10, beta_loss="kullback-leibler", sparsity=None)
 
     for name, shape in {"warpAR10P": (40, 60), "ORL": (32, 32)}.items():
         X, y = datasets.load(name, bench.data), datasets.classes(name, bench.data)
-        folds = _folds(X.reshape(-1, *shape), y)
+        folds = folds_of(X.reshape(-1, *shape), y)
         yield with_and_without(f"A tensor: {name}", folds, 10, sparsity=None)
 
 

@@ -30,6 +30,7 @@ from .fields import fields
 from .noise import noise
 from .ranks import ranks
 from .ratings import ratings
+from .recipes import recipes
 from .tables import PAPERS, as_errors, curve, main, norm, race, seconds_to_reach
 
 
@@ -245,6 +246,7 @@ def missing(bench):
 
 
 TABLES = (
+    recipes,
     fields,
     classifiers,
     kinds_of_labels,

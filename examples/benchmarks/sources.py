@@ -144,6 +144,22 @@ BY_HAND = {
     ),
     "breastmnist_224.npz": "Get it from https://github.com/MedMNIST/MedMNIST.",
     "PNW-ML.mat": "The repository Weifeng-Yang/CBPL lists it, under L0GSNCP/Data.",
+    **{
+        f"{name}.npz": f"Make it from https://github.com/{repository}; see doc/benchmarks.rst."
+        for repository, names in {
+            "HelenaLC/muscat": ["kang"],
+            "dmcable/spacexr": ["lymph", "hippocampus"],
+            "jingshuw/descend": ["zeisel"],
+            "ttgump/scDeepCluster": ["worm"],
+            "JSB-UCLA/scDesign2": ["intestine"],
+            "LuyiTian/sc_mixology": ["lines"],
+            "argschwind/TAPseq": ["marrow"],
+            "SocioPatterns/sociopatterns": ["school", "workplace", "highschool12"],
+            "daniellyz/Wine_EEMF": ["wine"],
+            "MatthiasPucher/staRdom": ["dom"],
+        }.items()
+        for name in names
+    },
 }
 
 

@@ -42,7 +42,10 @@ _PARAMETERS = """\
         first component that is not fixed.
     solver : {"iggbpl", "ggbpl", "palm"}, default="iggbpl"
         "iggbpl" takes any metric and has safeguarded inertia; "ggbpl" has no inertia;
-        "palm" has none and is Euclidean. scikit-learn's "cd" and "mu" mean the default.
+        "palm" has none and is Euclidean. With the default `metric`, the first two take
+        coordinate steps that are not in the paper which named them. Its method is
+        ``metric="row_sum", init="uniform", alpha=1``.
+        scikit-learn's "cd" and "mu" mean the default.
     metric : str, metric object or a sequence of them, default="auto"
         The geometry of a step: "euclidean", "row_sum" (the paper's), "coordinate"
         (exact curvature, component by component), or an object such as

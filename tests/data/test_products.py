@@ -96,6 +96,7 @@ def test_a_product_in_float64_does_not_copy_all_the_values():
 @ignore_fit_warnings
 @pytest.mark.parametrize("scope", SCOPES)
 @pytest.mark.parametrize("loss", [2, 1])
+@pytest.mark.slow
 def test_many_threads_give_the_fit_of_one(loss, scope, monkeypatch):
     X, fits = sparse.csr_array(counts((120, 10))), []
     monkeypatch.setattr(slices, "_LEAST_ROWS", 1)

@@ -45,6 +45,7 @@ def shape(request):
 @pytest.mark.parametrize(
     "store", [np.asarray, sparse.coo_array, lambda X: da.from_array(X, (17, *X.shape[1:]))]
 )
+@pytest.mark.slow
 def test_zeros_mean_what_nan_does(shape, store, loss, hidden):
     X = rated(shape, hidden)[1]
     marked, params = np.where(X > 0, X, np.nan), {"beta_loss": loss, "max_iter": 4}

@@ -82,6 +82,7 @@ def test_a_sample_or_feature_of_weight_zero_is_left_out(beta, store):
 @pytest.mark.parametrize("beta", [0, 1, 2])
 @kinds
 @pytest.mark.parametrize("alpha", [0, 0.7])
+@pytest.mark.slow
 def test_a_code_is_scipys(beta, kind, alpha):
     X = hide(counts((12, 30)) + 0.5 * (not beta), 0.1 * (alpha > 0))
     weights = np.broadcast_to(weights_for(X, kind, 2), X.shape)
@@ -187,6 +188,7 @@ def test_the_form_of_x_does_not_matter(beta, kind, form):
 
 
 @losses
+@pytest.mark.slow
 def test_sparse_weights_cost_only_their_nonzeros(beta):
     rng, shape = np.random.default_rng(0), (200_000, 100_000)
     cells = tuple(rng.integers(40, size=(2, 900)) * [[5000], [2500]])

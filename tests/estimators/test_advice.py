@@ -183,6 +183,7 @@ def test_spikes_that_robust_has_not_found(monkeypatch):
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.coo_array, lambda X: hide(X, 0.2)])
+@pytest.mark.slow
 def test_a_budget_that_leaves_out_features_which_all_samples_have(form):
     X = load_breast_cancer().data
     model = SparseNMF(8, max_iter=5000, random_state=0)

@@ -18,6 +18,7 @@ MATRIX = noisy((30, 8))
 
 @pytest.mark.parametrize("n_components", ["auto", None, 3])
 @pytest.mark.parametrize("init", [None, "random", "nndsvd", "nndsvda", "nndsvdar"])
+@pytest.mark.slow
 def test_the_same_call_fits_as_well(n_components, init):
     ours, theirs = SparseNMF(n_components, init=init, sparsity=None), NMF(n_components, init=init)
     ours.set_params(random_state=0).fit(MATRIX)

@@ -86,6 +86,7 @@ def test_samples_that_hold_nothing_and_one_missing_cell(params):
 
 @pytest.mark.parametrize("params", DISPERSIONS, ids=str)
 @pytest.mark.parametrize("scale", [0.01, 10])
+@pytest.mark.slow
 def test_the_scale_of_counts_is_the_level_of_their_noise(params, scale):
     X = counts()
     with pytest.warns(DegenerateFitWarning, match="scale is the level of their noise"):
@@ -96,6 +97,7 @@ def test_the_scale_of_counts_is_the_level_of_their_noise(params, scale):
 
 @pytest.mark.parametrize("beta", [0, 1, 2])
 @pytest.mark.parametrize("offset", [-2e-16, 4e-16, 1e-9, -2e-4])
+@pytest.mark.slow
 def test_a_beta_beside_a_named_one(beta, offset):
     X = counts() + 1
     near, named = (rebuilt(X, {"beta_loss": each}) for each in (beta + offset, beta))

@@ -96,6 +96,7 @@ def test_other_storage_makes_the_same_choice(X, store, scope):
     [{"alpha": 0.5}, {"n_init": 2}, {"solver": "palm"}, {"init": "uniform"}, {"t_max": 60}],
     ids=str,
 )
+@pytest.mark.slow
 def test_with_other_features(X, params, change):
     X = change(X)
     free, model = (estimator_for(X, sparsity=s, **params) for s in (None, "auto"))

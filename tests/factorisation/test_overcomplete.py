@@ -15,6 +15,7 @@ X = np.array([[1.0, 1], [2, 2], [0, 3]])
 SHORTEST = np.array([[1, 1, 2], [2, 2, 4], [0, 9, 0]]) / 3
 
 
+@pytest.mark.slow
 def test_the_digits_need_few_iterations_and_keep_their_neighbours():
     X, y = load_digits(return_X_y=True)
     model = SparseNMF(300, random_state=0)

@@ -63,6 +63,7 @@ def as_kind(kind, amount):
 @pytest.mark.parametrize(
     "kind", ["classes", "numbers", "negated numbers", "several labels", "some unlabelled"]
 )
+@pytest.mark.slow
 def test_labels_win_a_component_for_the_faint_part(shape, loss, kind):
     X, amount = faint_signal(shape)
     plain = estimator_for(X, sparsity=None, **loss)
@@ -109,6 +110,7 @@ def test_shuffled_labels_leave_accuracy_at_chance():
     ids=str,
 )
 @pytest.mark.parametrize("kind", ["sparse", "float32", "missing", "by sample", "by cell"])
+@pytest.mark.slow
 def test_codes_come_from_x_alone_and_keep_the_budget(shape, scope, params, kind):
     X, amount = faint_signal(shape, 60)
     y, rng = as_kind("some unlabelled", amount), np.random.default_rng(0)

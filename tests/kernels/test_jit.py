@@ -78,6 +78,7 @@ def test_numbas_private_names_are_in_one_module():
 
 @ignore_fit_warnings
 @pytest.mark.parametrize("store", [np.asarray, sparse.csr_array])
+@pytest.mark.slow
 def test_a_read_only_x_compiles_nothing_more(store):
     X = store(np.random.default_rng(0).random((400, 400)))
     model = estimator_for(X, 160, sparsity=0.02, init="uniform", max_iter=1)

@@ -22,6 +22,7 @@ from tests.helpers import (
 @ignore_fit_warnings
 @pytest.mark.parametrize("shape", [(120, 60), (50, 24, 20)])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_it_takes_up_a_shared_baseline(shape, seed):
     signal, truth = planted(shape, 4, density=0.3, seed=seed)  # a quarter of the samples have none
     noise = 0.01 * np.random.default_rng(1).standard_normal(shape)

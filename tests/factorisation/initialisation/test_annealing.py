@@ -54,6 +54,7 @@ def closed_in(*args, **params):
         (sparse.csr_array(LARGE), {"rank": 40}),
     ],
 )
+@pytest.mark.slow
 def test_it_ends_lower_than_closing_in(X, options, steps):
     model = fitted(X, **options)
     assert steps.called
@@ -122,6 +123,7 @@ def test_a_seed_gives_one_fit_in_float32_on_any_number_of_threads(steps):
 
 
 @pytest.mark.parametrize(("scale", "weight"), [(1e-60, 1), (1e60, 1), (1e-30, 1e60), (1e8, 1)])
+@pytest.mark.slow
 def test_any_scale_gives_as_good_a_fit(scale, weight):
     weights = np.linspace(1, 2, len(LARGE))[:, None]
     model, expected = (

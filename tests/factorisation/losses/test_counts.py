@@ -161,6 +161,7 @@ def test_unseen_features_and_empty_samples_stay_finite():
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.slow
 def test_the_fit_does_not_depend_on_the_unit(X, scale, dtype):
     expected, model = (
         estimator_for(X, sparsity=None, **KL).fit(x.astype(dtype)) for x in (X, scale * X)
@@ -298,6 +299,7 @@ def test_a_known_component_that_is_too_faint_to_matter_gets_no_code(scale):
 @pytest.mark.parametrize("rank", [8, 20])
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("limit", [None, 4])
+@pytest.mark.slow
 def test_one_start_loses_no_topic(rank, seed, limit):
     rng = np.random.default_rng(seed)
     H = rng.dirichlet(np.full(2000, 40 / 2000), rank)

@@ -28,6 +28,7 @@ def model_for(X, **params):
 
 @pytest.mark.parametrize("count", [1, 5, 24])
 @pytest.mark.parametrize("params", [{}, {"sparsity": (0.7, None)}, {"beta_loss": 1}], ids=str)
+@pytest.mark.slow
 def test_the_warning_and_its_advice(count, params):
     X, cells = spiked(CLEAN, count)
     model = model_for(X, **params)
@@ -77,6 +78,7 @@ def test_spikes_are_found_in_any_form_of_x(form):
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.coo_array, sparse.csr_array, sparse.csc_array])
 @pytest.mark.parametrize("is_lazy", [False, True])
+@pytest.mark.slow
 def test_a_part_of_a_large_x_is_enough(form, is_lazy, monkeypatch):
     monkeypatch.setattr(pilot, "SCRATCH", CLEAN.size // 2)
     monkeypatch.setattr(pilot, "ENOUGH_CELLS", CLEAN.size)
@@ -178,6 +180,7 @@ def test_a_sample_with_few_counts_has_no_spikes():
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("rank", [4, 6])
 @pytest.mark.parametrize("kind", ["wide ray", "many cells"])
+@pytest.mark.slow
 def test_spikes_do_not_hide_each_other(kind, rank, seed):
     X = uneven(seed, (200, 100))
     is_spike = np.random.default_rng(seed).random(X.shape) < 0.02 * (kind == "many cells")
@@ -224,6 +227,7 @@ def test_the_codes_are_those_of_the_fit_and_of_each_sample_alone(seed):
 
 @pytest.mark.parametrize("dispersion", [0.05, "auto", "per-feature"])
 @pytest.mark.parametrize("n_samples", [1, 60])
+@pytest.mark.slow
 def test_a_dispersion_hides_no_spike(dispersion, n_samples):
     rng = np.random.default_rng(0)
     H = rng.gamma(0.5, 1, (3, 40)) + 0.01

@@ -23,6 +23,7 @@ def test_noise_as_large_as_the_signal(shape):
     assert inferred(made_up.faint(shape, 6, 0), allow_negative=True) in (5, 6, 7)
 
 
+@pytest.mark.slow
 def test_a_rank_above_half_of_a_side():
     mean, rng = signal((20, 20, 20), 16)
     assert inferred(rng.normal(mean, 0.01 * mean), allow_negative=True) == 16
@@ -54,6 +55,7 @@ def test_the_rule():
     assert judged(clean, [1, 2, 3, 4, 5, 5, 6, 5]) == (2, None)  # but gains next to nothing
 
 
+@pytest.mark.slow
 def test_counts_that_never_settle_get_a_range_and_its_advice_works():
     model = SparseNCP("infer", allow_negative=True, random_state=0, **ROUGH)
     with pytest.warns(DegenerateFitWarning, match="no clear rank.*above 30 were not") as caught:
@@ -63,6 +65,7 @@ def test_counts_that_never_settle_get_a_range_and_its_advice_works():
 
 
 @pytest.mark.parametrize("size", [40, 200])
+@pytest.mark.slow
 def test_unused_indices_hide_no_component(size):
     X, rng = np.zeros((size, size, 60)), np.random.default_rng(0)
     for k in (0, 8, 16):
@@ -76,6 +79,7 @@ def test_a_trivial_tensor_has_rank_one(X):
     assert inferred(X) == 1
 
 
+@pytest.mark.slow
 def test_flat_samples_are_halved_as_a_tensor():
     X = made_up.faint((40, 30, 20), 3, 0)
     model = SparseNCP("infer", allow_negative=True, random_state=0, **ROUGH)
@@ -84,6 +88,7 @@ def test_flat_samples_are_halved_as_a_tensor():
     np.testing.assert_array_equal(flat["recurring"], path["recurring"])
 
 
+@pytest.mark.slow
 def test_a_large_tensor_keeps_its_few_samples(monkeypatch):
     monkeypatch.setattr(halves, "SCRATCH", 4000)
     rng = np.random.default_rng(0)

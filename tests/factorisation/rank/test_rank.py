@@ -30,6 +30,7 @@ def inferred(X, weights=None, **params):
 @pytest.mark.parametrize("shape", [(200, 60), (40, 300), (30, 25, 20), (300, 14)])
 @pytest.mark.parametrize("rank", [1, 3, 6])
 @pytest.mark.parametrize("noise", ["none", "white", "growing", "poisson", "overdispersed"])
+@pytest.mark.slow
 def test_a_planted_rank(shape, rank, noise):
     mean, rng = signal(shape, rank)
     X = {
@@ -53,9 +54,10 @@ def test_a_planted_rank(shape, rank, noise):
         "most missing",
         "weights",
         "spikes",
-        pytest.param("itakura-saito", marks=pytest.mark.slow),
+        "itakura-saito",
     ],
 )
+@pytest.mark.slow
 def test_in_any_form(shape, form):
     mean, rng = signal(shape, 4)
     deviations = 0.05 * mean.mean() * (rng.lognormal(0, 1, shape) if form == "weights" else 1)
@@ -77,6 +79,7 @@ def topics(n_documents, n_words=2000):
     return sparse.csr_array(rng.poisson(60 * H[rng.integers(4, size=n_documents)]))
 
 
+@pytest.mark.slow
 def test_sparse_counts_in_a_fit_a_stream_and_a_search():
     X = topics(400)
     assert inferred(X, beta_loss=1) == 4

@@ -195,7 +195,8 @@ class SparseFactorisation(CallbackSupportMixin, FittedModel):
                 self._axes = stored(data.axes, with_samples=False)
                 with factorise(data.values, settings, given, rng, deadline, watch) as fit:
                     self._keep(fit, settings)
-                    self._axes = stored(data.axes, self._stored_codes() is not None)
+                    if self._stored_codes() is not None:
+                        self._axes = stored(data.axes, with_samples=True)
                     self._needs_weights = data.weighs_within_samples
                     if data.weights is not None:
                         own = self._fitted(fit.model.features, learns=False).reader.feature_weights

@@ -13,7 +13,7 @@ from skggbpl._data.nonzeros import count_all
 from skggbpl._data.weighing import Weighted
 from skggbpl._estimators import misreading
 from skggbpl._factorisation import ridge
-from skggbpl._factorisation.descent import ROUGH, descend
+from skggbpl._factorisation.descent import ROUGH, descend, unwatched
 from skggbpl._factorisation.encoder import free_codes
 from skggbpl._factorisation.losses.base import Loss
 from skggbpl._factorisation.losses.cellwise import Cellwise
@@ -312,14 +312,14 @@ class _Diagnosis:
 
     def _costly_default(self) -> Iterator[str]:
         """A tensor's modes are seldom all sparse, and a cut in one distorts the others."""
-        model, free = self.fit.model, self.fit.problem.unlimited()
+        model = self.fit.model
         is_default = self.settings.has_default_budget and not self._fixed.any()
         has_converged = self.fit.run.stop_reason == "tol" and not self.fit.is_cut_short
         may_cost = is_default and has_converged and model.relative_error > _MANY
         if not (may_cost and len(self.data.shape) > 2 and self._binds(0)):
             return
-        until = Stopping(self.deadline, ROUGH, window=2)
-        run = descend(free, free.blocks(model.factors), until, watch=lambda _, states: states)
+        free, until = self.fit.problem.unlimited(), Stopping(self.deadline, ROUGH, window=2)
+        run = descend(free, free.blocks(model.factors), until, watch=unwatched)
         error, least = model.relative_error, free.relative_error_at(run.state)
         # In heavy noise the error hardly moves, but the share that is explained does.
         if error > least + _MANY or 1 - error**2 < (1 - _MANY) * (1 - least**2):

@@ -41,6 +41,11 @@ def _counted(problem: CPProblem, states: States) -> States:
         yield state
 
 
+def unwatched(problem: CPProblem, states: States) -> States:
+    """For a descent that is no start, and so must not be reported as one."""
+    return states
+
+
 def descend(
     problem: CPProblem,
     start: Factors,

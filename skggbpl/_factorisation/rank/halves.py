@@ -13,7 +13,7 @@ from skggbpl._data.algebra import SCRATCH, without
 from skggbpl._data.weighing import Weighted
 from skggbpl._factorisation.constraints.domain import Domain
 from skggbpl._factorisation.constraints.limit import Limit
-from skggbpl._factorisation.descent import ROUGH, descend
+from skggbpl._factorisation.descent import ROUGH, descend, unwatched
 from skggbpl._factorisation.initialisation.starts import at_random
 from skggbpl._factorisation.losses.base import Loss
 from skggbpl._factorisation.problem import CPProblem
@@ -73,7 +73,7 @@ def _grown(
     problem = CPProblem(loss, limits, [0.0] * len(factors))
     drawn = zip(factors, at_random(problem, rng, deadline), strict=True)
     start = [np.hstack([old, local(new)[:, -1:]]) for old, new in drawn]
-    run = descend(problem, start, Stopping(deadline, ROUGH), rng, watch=lambda _, states: states)
+    run = descend(problem, start, Stopping(deadline, ROUGH), rng, watch=unwatched)
     return [*map(local, run.state.blocks)]
 
 

@@ -38,5 +38,5 @@ def _fits(dtype: Any) -> Iterator[tuple[Any, Any, dict[str, Any]]]:
         yield X, None, {"metric": "row_sum", "robust": True}
     X = rng.random((400, 400)).astype(dtype)
     yield X[:40, :40], None, {"n_components": 12}  # which is annealed
-    # Large products skip the zeros of a factor.
+    # At so high a rank, a sweep goes row by row.
     yield X, None, {"n_components": 160, "sparsity": 0.02, "init": "uniform"}

@@ -7,9 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from skggbpl._data import nonzeros
-from skggbpl._kernels import sums
-from skggbpl._parallel.threads import SMALL_WORK, in_slices, split
+from skggbpl._parallel.threads import in_slices, split
 from skggbpl._typing import Array
 
 T = TypeVar("T")
@@ -33,26 +31,16 @@ def column_sums(factor: Array) -> Array:
 def gram(factor: Array) -> Array:
     """factor.T @ factor in float64."""
     n_rows, rank = factor.shape
-    # Skipping zeros still scans each row, so it beats BLAS only at a high rank.
-    dense = factor.size * rank < SMALL_WORK or nonzeros.density(factor) > 1 / 8 - 6 / rank
 
     def of_rows(rows: slice) -> Array:
-        if dense:
-            block = factor[rows].astype(float, copy=False)
-            return block.T @ block
-        lower = np.zeros((rank, rank))
-        sums.sparse_gram(factor[rows], np.empty(rank, np.uint32), np.empty(rank), lower)
-        return lower + np.tril(lower, -1).T
+        block = factor[rows].astype(float, copy=False)
+        return block.T @ block
 
-    first, *rest = split(of_rows, n_rows, factor.size * rank / 2, even=True)
-    if rest:
-        work = 10 * len(rest) * first.size
-        split(lambda s: [np.add(first[s], p[s], out=first[s]) for p in rest], rank, work, even=True)
-    return first
+    return np.sum(split(of_rows, n_rows, factor.size * rank / 2, even=True), axis=0)
 
 
 def inner(a: Array, b: Array) -> float:
-    return sum(in_slices(lambda rows: sums.inner(a[rows], b[rows]), a))
+    return sum(in_slices(lambda s: float(np.einsum("ij,ij->", a[s], b[s], dtype=float)), a))
 
 
 def product(factor: Array, matrix: Array) -> Array:

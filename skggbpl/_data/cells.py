@@ -8,7 +8,6 @@ import numpy as np
 
 from skggbpl._data.algebra import without
 from skggbpl._data.arranging import arrange
-from skggbpl._data.strips import REUSE, gather_product
 from skggbpl._kernels import cells as kernels
 from skggbpl._kernels import design
 from skggbpl._kernels.cells import Arranged
@@ -132,15 +131,13 @@ class Cells:
 
     def mttkrp(self, others: Sequence[Array], mode: int) -> Array:
         """The MTTKRP of the tensor that holds the values at the cells, and 0 elsewhere."""
-        rank, dtype = others[0].shape[1], others[0].dtype
-        out = np.empty((self.shape[mode], rank), dtype)
-        if len(others) > 1:
-            cells = self.arranged(others, mode)
-            cells = cells._replace(values=_weighed(cells).astype(dtype, copy=False))
-            self._each_row(kernels.mttkrp, cells, lambda s: [out[s]])
-        else:
-            cells = self._for(mode)
-            gather_product((cells.fibres, cells.leaves, _weighed(cells)), others[0], out)
+        cells = self.arranged(others, mode)
+        out = np.empty((self.shape[mode], rank := others[0].shape[1]), others[0].dtype)
+
+        def of_rows(s: slice) -> None:
+            kernels.mttkrp(_weighed(cells, s), _scratch(cells), out[s])
+
+        in_batches(of_rows, len(out), self.count, work_each=6 * rank)
         return out
 
     def model_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
@@ -204,10 +201,10 @@ class Cells:
         return out
 
     def arranged(self, others: Sequence[Array], mode: int, padded: bool = False) -> Arranged:
-        """The cells and the other factors as kernels read them, padded if fetched often."""
+        """The cells and the other factors as kernels read them, perhaps padded to cache lines."""
         *middle, leaf = others
         stack = np.concatenate(middle or [leaf[:0]])
-        if padded or self.count > REUSE * (len(leaf) + len(stack)):
+        if padded:
             stack, leaf = _padded(stack), _padded(leaf)
         return self._for(mode)._replace(stack=stack, leaf=leaf)
 
@@ -251,8 +248,13 @@ def _scratch(cells: Arranged) -> Array:
     return _padded(np.zeros((1, size), cells.leaf.dtype))[0, :size].reshape(3, -1)
 
 
-def _weighed(cells: Arranged) -> Array:
-    return cells.values * cells.weights if len(cells.weights) else cells.values
+def _weighed(cells: Arranged, s: slice) -> Arranged:
+    """These rows, with their weights in their values. To convert all at once would copy X."""
+    rows = cells.rows[s.start : s.stop + 1]
+    fibres, branches = cells.fibres[rows[0] : rows[-1] + 1], cells.branches[rows[0] : rows[-1]]
+    leaves, values, weights = (each[fibres[0] : fibres[-1]] for each in cells[3:6])
+    values = (values * weights if len(weights) else values).astype(cells.leaf.dtype, copy=False)
+    return Arranged(rows - rows[0], fibres - fibres[0], branches, leaves, values, *cells[5:])
 
 
 def _as_uint32(index: Array) -> Array:

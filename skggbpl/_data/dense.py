@@ -8,24 +8,17 @@ from typing import TypeVar
 
 import numpy as np
 
-from skggbpl._data import nonzeros
 from skggbpl._data.algebra import SCRATCH, as_matrix_factors, khatri_rao
 from skggbpl._data.base import Excerpt, LocalData, in_float64, same
 from skggbpl._data.cells import Cells
 from skggbpl._data.totals import checked_totals
-from skggbpl._kernels import dense as kernels
-from skggbpl._kernels.memory import CACHE_LINE, aligned_empty
-from skggbpl._parallel.threads import LARGE_WORK, SMALL_WORK, in_slices, split, split_alike
+from skggbpl._parallel.threads import SMALL_WORK, in_slices, split, split_alike
 from skggbpl._typing import Array
 
 T = TypeVar("T")
 
 # The residual is formed in tiles that stay in the cache.
 _TILE = 256
-# Skipping zeros beats BLAS below this density.
-_SPARSE = 0.2
-# The rows of a tile, which with 7 cache lines a row fills most of the first-level cache.
-_HEIGHT = 96
 
 
 class DenseData(LocalData):
@@ -69,10 +62,6 @@ class DenseData(LocalData):
             self._buffer = np.empty(rank * left * right, self.dtype)
         partial = self._buffer[: rank * left * right].reshape(rank, left, right)
         X = self._array.reshape(left, middle, right)
-
-        if X.size * rank > LARGE_WORK and nonzeros.density(weights) < _SPARSE:
-            _contract_sparse(X, weights, partial.reshape(rank, -1))
-            return partial
 
         def of_slice(s: slice) -> None:
             if right == 1 and self.dtype == np.float32:
@@ -169,21 +158,6 @@ def _converted_product(X: Array, factor: Array) -> Array:
 
     split_alike(of_rows, len(X), X.size * out.shape[1])
     return out
-
-
-def _contract_sparse(X: Array, weights: Array, out: Array) -> None:
-    rank, width = weights.shape[1], 7 * CACHE_LINE // X.itemsize
-    values, starts, rows = nonzeros.by_column(weights)
-    X = X.view()
-    X.flags.writeable = False  # so that one kernel serves a read-only X too
-    bounds = np.empty((-(-len(weights) // _HEIGHT) + 1, rank), np.int64)
-    kernels.split_columns(starts, rows, _HEIGHT, bounds)
-
-    def of_slice(s: slice) -> None:
-        scratch = aligned_empty(_HEIGHT, width, X.dtype), aligned_empty(rank, width, X.dtype)
-        kernels.contract(X, s.start, s.stop, bounds, rows, values, *scratch, out)
-
-    split(of_slice, out.shape[1], X.size * rank, even=True)
 
 
 @functools.lru_cache(maxsize=64)

@@ -27,14 +27,7 @@ def count_by_column(factor: Array) -> Array:
 
 
 def count_all(factor: Array) -> int:
-    # NumPy starts sooner, but takes ten times as long an entry.
-    return int(np.count_nonzero(factor) if factor.size < 4096 else count(factor)[1].sum())
-
-
-def density(factor: Array, n_rows: int = 32) -> float:
-    """The share of the entries that are nonzero, estimated from a few rows."""
-    sample = factor[:: max(len(factor) // n_rows, 1)]
-    return np.count_nonzero(sample) / sample.size
+    return int(np.count_nonzero(factor != 0))  # NumPy is slow to count floats
 
 
 class Columns(NamedTuple):

@@ -3,21 +3,19 @@
 The rows of `scratch` are as wide as `leaf`.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
-from skggbpl._kernels.jit import kernel, routine, unsigned
+from skggbpl._kernels.jit import kernel, routine
 from skggbpl._kernels.memory import CACHE_LINE
-from skggbpl._kernels.vectors import add_rows, pointer, prefetch, short_loops
+from skggbpl._kernels.vectors import add_rows, pointer, prefetch
 from skggbpl._typing import Array
 
 # The rows of `leaf` for this many cells stay in the first-level cache.
 BATCH = 32
 # How many fibres or cells ahead the rows of scattered cells are asked for.
 _AHEAD = 8
-
-Matrix: TypeAlias = tuple[Array, Array, Array]
 
 
 class Arranged(NamedTuple):
@@ -97,25 +95,15 @@ def mttkrp(cells: Arranged, scratch: Array, out: Array) -> None:
                 for k in range(out.shape[1]):
                     out[i, k] += value * leaf[a, k] * stack[b, k]
                 continue
-            _clear(summed)
             span = slice(fibres[f], fibres[f + 1])
+            if not branches.shape[1]:
+                _add_leaves(out[i], leaf, leaves[span], values[span])
+                continue
+            _clear(summed)
             _add_leaves(summed, leaf, leaves[span], values[span])
             _branch_product(branches, f, stack, shared)
             for k in range(out.shape[1]):
                 out[i, k] += summed[k] * shared[k]
-
-
-@kernel
-def gather_product(matrix: Matrix, strip: Array, first: int, out: Array) -> None:
-    """`mttkrp` for a matrix, in the columns from `first` on that `strip` holds of `leaf`."""
-    short_loops()
-    starts, leaves, values = matrix
-    for i in range(len(out)):
-        row, cells = out[i, first : first + strip.shape[1]], slice(starts[i], starts[i + 1])
-        for k in range(len(row)):
-            row[k] = 0
-        count = cells.stop - cells.start
-        add_rows(row, strip, pointer(leaves[cells]), pointer(values[cells]), count)
 
 
 @kernel
@@ -158,19 +146,3 @@ def model(cells: Arranged, scratch: Array, own: Array, out: Array) -> None:
     for i in range(len(own)):
         first = cells.fibres[cells.rows[i]] - cells.fibres[cells.rows[0]]
         row_model(cells, i, own[i], scratch[0], out[first:])
-
-
-@kernel
-def tally(index: Array, counts: Array) -> None:
-    for p in range(len(index)):
-        counts[index[p]] += 1
-
-
-@kernel
-def transpose(matrix: Matrix, first: int, places: Array, rows: Array, out: Array) -> None:
-    """Move each cell of the rows from `first` on to the next of its column's places."""
-    starts, columns, values = matrix
-    for i in range(first, len(starts) - 1):
-        for p in range(unsigned(starts[i]), unsigned(starts[i + 1])):
-            place = unsigned(places[columns[p]])
-            rows[place], out[place], places[columns[p]] = i, values[p], place + 1

@@ -42,24 +42,6 @@ def _list_nonzeros(row: Array, support: Array, weights: Array) -> int:
 
 
 @kernel
-def gradient_step(point: Array, target: Array, hessian: Panels, step: Array, out: Array) -> None:
-    """A gradient step with one length a column, clipped at zero."""
-    short_loops()
-    panels, support, weights, slope = hessian
-    for i in range(len(point)):
-        size = _list_nonzeros(point[i], support, weights)
-        for b in range(len(panels)):
-            block = slice(b * BLOCK, (b + 1) * BLOCK)
-            row, wanted, result = point[i, block], target[i, block], out[i, block]
-            lengths = step[block]
-            for j in range(len(row)):
-                slope[j] = wanted[j]
-            add_rows(slope[: len(row)], panels[b], pointer(support), pointer(weights), size)
-            for j in range(len(row)):
-                result[j] = max(row[j] + lengths[j] * slope[j], 0.0)
-
-
-@kernel
 def sweep_sparse(point: Array, target: Array, hessian: Panels, plan: Sweeps, out: Array) -> None:
     """Cyclic coordinate descent.
 
@@ -127,13 +109,6 @@ def sweep_dense(point: Array, target: Array, hessian: Tiles, plan: Sweeps, out: 
 
 
 @kernel
-def extrapolate(point: Array, previous: Array, weight: float, out: Array) -> None:
-    for i in range(point.shape[0]):
-        for j in range(point.shape[1]):
-            out[i, j] = point[i, j] + weight * (point[i, j] - previous[i, j])
-
-
-@kernel
 def overshoot(new: Array, old: Array, weight: float, curvature: Array, gently: bool) -> float:
     """Move `new` further from `old` in place, where both are nonzero; and measure the whole step.
 
@@ -145,14 +120,4 @@ def overshoot(new: Array, old: Array, weight: float, curvature: Array, gently: b
             a, push = new[i, j], weight * (new[i, j] - old[i, j]) * (old[i, j] > 0)
             new[i, j] = a * (a / (a - push)) if gently and push < 0 else max(a + push, 0.0)
             result += curvature[j] * np.float64(new[i, j] - old[i, j]) ** 2
-    return result
-
-
-@kernel
-def squared_distance(a: Array, b: Array, weights: Array) -> float:
-    """The squared distance, under one weight a column."""
-    result = 0.0
-    for i in range(a.shape[0]):
-        for j in range(a.shape[1]):
-            result += weights[j] * np.float64(a[i, j] - b[i, j]) ** 2
     return result

@@ -8,7 +8,7 @@ import numba
 import numpy as np
 import pytest
 
-from skggbpl._kernels import cache, sums
+from skggbpl._kernels import cache, selection
 from skggbpl._kernels.jit import kernel
 from tests.helpers import run_python
 
@@ -23,8 +23,9 @@ def folder(tmp_path, monkeypatch):
 
 def is_loaded(dtype=float):
     """Call a kernel as a new process would, and check its result."""
-    fresh, a = kernel(sums.inner.py_func), np.full((2, 3), 2, dtype)
-    assert fresh(a, a) == 24
+    fresh, by_row = kernel(selection.count_nonzeros.py_func), np.zeros(2, int)
+    fresh(np.tri(2, 3, dtype=dtype), by_row, np.zeros(3, int))
+    assert by_row.tolist() == [1, 2]
     return bool(fresh.stats.cache_hits)
 
 

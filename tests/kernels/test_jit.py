@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import skggbpl
-from skggbpl._kernels import sums
+from skggbpl._data.nonzeros import count_by_column
 from tests.helpers import counts, estimator_for, ignore_fit_warnings, noisy, run_python
 
 CHANGES = {
@@ -29,8 +29,8 @@ print(*(each.message for each in caught if "numba" in str(each.message)), sep="|
 """
 
 
-def a_sum():
-    return [sums.inner(np.full((2, 3), 2.0), np.ones((2, 3)))]
+def a_count():
+    return count_by_column(np.tri(2, 3))
 
 
 def objectives():
@@ -51,8 +51,8 @@ def after(change, function, cache):
 @pytest.mark.slow
 @pytest.mark.parametrize("change", ["a method", "a meaning"])
 def test_a_change_is_one_warning(change, tmp_path):
-    results, warnings = after(CHANGES[change], a_sum, tmp_path)
-    assert results == [12]
+    results, warnings = after(CHANGES[change], a_count, tmp_path)
+    assert results == [2, 1, 0]
     assert re.fullmatch(r"skggbpl does not know the internals of numba[^|]*", warnings)
 
 

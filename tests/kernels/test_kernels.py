@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from skggbpl._data import algebra, dense
+from skggbpl._data import dense
 from skggbpl._data.algebra import without
 from skggbpl._data.local import local_data
 from skggbpl._factorisation.losses import rowwise
@@ -80,9 +80,7 @@ def test_sweeps_are_coordinate_descent(rank, batch_bytes, keep_zeros, dtype, ato
 def test_products_with_wide_and_nearly_empty_factors(
     store, shape, density, dtype, rtol, monkeypatch
 ):
-    monkeypatch.setattr(dense, "LARGE_WORK", 0)
     monkeypatch.setattr(dense, "SMALL_WORK", 0)
-    monkeypatch.setattr(algebra, "SMALL_WORK", 0)
     rng = np.random.default_rng(0)
     X = thin(rng, shape, 0.5, dtype)
     data = local_data(store(X), shape[1:], if_negative=None)

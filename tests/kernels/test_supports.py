@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear, nnls
 
-from skggbpl._factorisation.losses import quadratic
 from skggbpl._factorisation.losses.base import in_full
 from skggbpl._factorisation.losses.quadratic import QuadraticRows
 
@@ -64,15 +63,6 @@ def test_search_comes_close_to_brute_force(charge, max_size):
     sizes = np.count_nonzero(codes, axis=1)
     assert sizes.max() <= max_size
     assert np.mean(np.isclose(losses(X, codes, H) + charge * sizes, best)) >= 0.8
-
-
-def test_least_squares_from_sweeps_and_shortlists_is_exact(monkeypatch):
-    rng = np.random.default_rng(0)
-    H, X = rng.random((80, 600)) ** 12, rng.random((30, 600)) ** 4
-    assert quadratic._is_well_conditioned(H @ H.T)
-    monkeypatch.setattr(quadratic, "_SWEEPS", 1)  # which leaves several shortlists to do
-    codes = QuadraticRows(X @ H.T, H @ H.T).minimise()
-    assert_allclose(codes, [nnls(H.T, x)[0] for x in X], atol=1e-10)
 
 
 def test_shortcuts_leave_the_cut_as_it_was():

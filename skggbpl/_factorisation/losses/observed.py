@@ -75,9 +75,6 @@ class ObservedRows(QuadraticRows):
     def prune(self, point: Factor, limit: Limit) -> Factor:
         return limit.keep_best(point, apply(_weighted_squares, point, *self.own))
 
-    def minimise(self) -> Factor:
-        return self._from_zero()
-
 
 def tie_ridges(curvatures: Array, share: float) -> Array:
     """That share of a row's mean curvature; but so little that a short component still counts."""

@@ -22,9 +22,6 @@ Batches: TypeAlias = Iterator[tuple[slice, Array]]
 _BATCH_WORK = 2e11
 # The MTTKRP does about this many multiply-adds in the time that a sweep takes for one.
 _SWEEP_COST = 3
-# From this rank on, and up to this condition number, least squares begins with this many
-# sweeps and tracks this many outsiders. On text at rank 300, that took under half the time.
-_WIDE, _CONDITION, _SWEEPS, _OUTSIDERS = 64, 100, 6, 6
 
 
 @dataclass
@@ -75,23 +72,15 @@ class QuadraticRows:
         return apply(np.einsum, "ij,ij->i", minimisers, self.target)
 
     def minimise(self) -> Factor:
-        if (rank := len(self.hessian)) < _WIDE or not _is_well_conditioned(self.hessian):
-            return self._from_zero()
-        # The minimiser is unique, so the route is free: sweeps find nearly all of its support.
-        start = apply(np.zeros_like, self.target)
-        start = apply(rowwise.sweep, start, self.target, self.hessian, 1.0, _SWEEPS, False)
-        return self._solve(start, 10 * rank, _OUTSIDERS, overwrite=True)
+        return self.outline(0.0, 0.0)
 
     def outline(self, floor: float, share: float) -> Factor:
-        return self._from_zero(floor, share) if floor else self.minimise()
-
-    def solve(self, start: Factor) -> Factor:
-        return self._solve(start, 0, 0, overwrite=True)
-
-    def _from_zero(self, floor: float = 0.0, share: float = 0.0) -> Factor:
         # An entry can leave and enter again, but seldom does.
         rank, start = len(self.hessian), apply(lambda like: np.zeros(like.shape), self.target)
         return self._solve(start, 10 * rank, rank, True, floor, share)
+
+    def solve(self, start: Factor) -> Factor:
+        return self._solve(start, 0, 0, overwrite=True)
 
     def _solve(
         self,
@@ -122,21 +111,6 @@ class QuadraticRows:
     ) -> Factor:
         job = functools.partial(_each_row, kernel, options, self.background, overwrite)
         return apply(job, start, self.target, penalties, *self.own or (at_once, self.hessian[None]))
-
-
-def _is_well_conditioned(hessian: Array) -> bool:
-    """Judge by one Cholesky factorisation. Eigenvalues would take longer than a few rows do."""
-    lengths = np.sqrt(hessian.diagonal())
-    if not lengths.all():
-        return False
-    cosines = hessian / np.outer(lengths, lengths)
-    largest = max(cosines.sum() / len(cosines), 1)  # about the largest eigenvalue
-    cosines.flat[:: len(cosines) + 1] -= largest / _CONDITION
-    try:
-        np.linalg.cholesky(cosines)
-    except np.linalg.LinAlgError:
-        return False
-    return True
 
 
 def _opened(start: Array, background: int) -> Array:

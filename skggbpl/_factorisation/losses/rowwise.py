@@ -1,10 +1,10 @@
-"""The kernels of `steps`, threaded, in the form that `apply` and `total` take."""
+"""Steps on the rows of a factor, in the form that `apply` and `total` take."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from skggbpl._data.algebra import product
 from skggbpl._kernels import steps
 from skggbpl._kernels.memory import CACHE_LINE, aligned_empty
 from skggbpl._parallel.threads import in_slices, split
@@ -15,7 +15,12 @@ _BATCH_BYTES = 40_000
 
 
 def gradient_step(point: Array, target: Array, hessian: Array, step: Array) -> Array:
-    return _by_row(steps.gradient_step, point, target, hessian, step)
+    """One length a column, and clipped at zero."""
+    new = product(point, -hessian.astype(point.dtype))
+    new += target
+    new *= step
+    new += point
+    return np.maximum(new, 0, out=new)
 
 
 def sweep(
@@ -26,7 +31,7 @@ def sweep(
     step = (curvature > tiny) / (gamma * np.maximum(curvature, tiny))
     plan = steps.Sweeps(step, count, keep_zeros)
     if rank * CACHE_LINE * 4 > _BATCH_BYTES:
-        return _by_row(steps.sweep_sparse, point, target, hessian, plan)
+        return _sweep_by_row(point, target, hessian, plan)
     out, couplings = np.empty_like(point), np.negative(hessian, dtype=dtype)
     lines = min(max(_BATCH_BYTES // (rank * CACHE_LINE), 4), 7)
 
@@ -40,9 +45,7 @@ def sweep(
     return out
 
 
-def _by_row(
-    kernel: Callable[..., None], point: Array, target: Array, hessian: Array, plan: Any
-) -> Array:
+def _sweep_by_row(point: Array, target: Array, hessian: Array, plan: steps.Sweeps) -> Array:
     rank, out = len(hessian), np.empty_like(point)
     panels = aligned_empty(-(-rank // steps.BLOCK) * rank, steps.BLOCK, point.dtype)
     panels = panels.reshape(-1, rank, steps.BLOCK)
@@ -53,16 +56,14 @@ def _by_row(
     def of_rows(s: slice) -> None:
         length, (slope,) = 2 * rank + steps.BLOCK, aligned_empty(1, steps.BLOCK, point.dtype)
         scratch = np.empty(length, np.uint32), np.empty(length, point.dtype), slope
-        kernel(point[s], target[s], steps.Panels(panels, *scratch), plan, out[s])
+        steps.sweep_sparse(point[s], target[s], steps.Panels(panels, *scratch), plan, out[s])
 
     split(of_rows, len(point), point.size * (rank + 50))
     return out
 
 
 def extrapolate(point: Array, previous: Array, weight: float) -> Array:
-    out = np.empty_like(point)
-    in_slices(lambda s: steps.extrapolate(point[s], previous[s], weight, out[s]), point)
-    return out
+    return point + weight * (point - previous)
 
 
 def overshoot(new: Array, old: Array, *options: Any) -> float:
@@ -70,4 +71,6 @@ def overshoot(new: Array, old: Array, *options: Any) -> float:
 
 
 def squared_distance(a: Array, b: Array, weights: Array) -> float:
-    return sum(in_slices(lambda s: steps.squared_distance(a[s], b[s], weights), a))
+    """Under one weight a column."""
+    difference = a - b
+    return float(np.einsum("ij,ij->j", difference, difference, dtype=float) @ weights)

@@ -1,8 +1,9 @@
-"""Axes and text, as all displays use them."""
+"""What all displays share: the way from an estimator, axes and text."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,6 +11,34 @@ from skggbpl._typing import Array
 
 # Users' labels are drawn as they are: "$5 or $10" is no formula.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+class Display(ABC):
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, ax: Any = None, **options: Any) -> Self:
+        """Plot a fitted estimator.
+
+        Parameters
+        ----------
+        estimator : estimator
+            Of the kind that this display describes.
+        ax : matplotlib.axes.Axes or None, default=None
+            Where to draw, as in `plot`; by default, in a new figure.
+        **options
+            Passed to `plot`.
+
+        Returns
+        -------
+        display
+        """
+        return cls._of(estimator).plot(ax, **options)
+
+    @classmethod
+    @abstractmethod
+    def _of(cls, estimator: Any) -> Self: ...
+
+    @abstractmethod
+    def plot(self, ax: Any = None) -> Self: ...
 
 
 def panels(ax: Any, count: int, columns: int = 1, size: tuple[float, float] = (6.4, 4.2)) -> Array:

@@ -12,11 +12,11 @@ from skggbpl._checks import check_option
 from skggbpl._data.algebra import ENOUGH_CELLS, khatri_rao
 from skggbpl._estimators.base import SparseFactorisation
 from skggbpl._input.labels import Axis, by_mode
-from skggbpl._plot.canvas import PLAIN, legend, panels
+from skggbpl._plot.canvas import PLAIN, Display, legend, panels
 from skggbpl._typing import Array
 
 
-class ComponentsDisplay:
+class ComponentsDisplay(Display):
     """The components of a fit, as images, as bars, or as lines.
 
     Parameters
@@ -36,25 +36,8 @@ class ComponentsDisplay:
         self.estimator = estimator
 
     @classmethod
-    def from_estimator(
-        cls, estimator: SparseFactorisation, *, ax: Any = None, **options: Any
-    ) -> Self:
-        """Plot a fitted estimator's components.
-
-        Parameters
-        ----------
-        estimator : SparseNMF or SparseNCP
-            A fitted model.
-        ax : matplotlib.axes.Axes, array of them or None, default=None
-            The panels to draw in, or one Axes to divide; by default, a new figure.
-        **options
-            Passed to `plot`.
-
-        Returns
-        -------
-        ComponentsDisplay
-        """
-        return cls(estimator).plot(ax, **options)
+    def _of(cls, estimator: SparseFactorisation) -> Self:
+        return cls(estimator)
 
     def plot(
         self,

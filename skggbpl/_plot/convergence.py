@@ -7,15 +7,17 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from skggbpl._checks import check_option
-from skggbpl._plot.canvas import legend, panels
+from skggbpl._plot.canvas import Display, legend, panels
 from skggbpl._typing import Array
 
 _X_LABELS = {"iteration": "Iteration", "time": "Seconds"}
 _Y_LABELS = {"relative_error": "Relative error", "objective": "Objective"}
 
 
-class ConvergenceDisplay:
+class ConvergenceDisplay(Display):
     """The progress of one fit, or of several together.
+
+    `from_estimator` takes a :class:`SparseNMF` or :class:`SparseNCP`, or a dict of them by label.
 
     Parameters
     ----------
@@ -36,28 +38,13 @@ class ConvergenceDisplay:
         self.histories = histories
 
     @classmethod
-    def from_estimator(cls, estimator: Any, *, ax: Any = None, **options: Any) -> Self:
-        """Plot fitted estimators.
-
-        Parameters
-        ----------
-        estimator : estimator, or dict of them by label
-            Fitted :class:`SparseNMF` or :class:`SparseNCP`.
-        ax : matplotlib.axes.Axes or None, default=None
-            Where to draw; by default, in a new figure.
-        **options
-            Passed to `plot`.
-
-        Returns
-        -------
-        ConvergenceDisplay
-        """
+    def _of(cls, estimator: Any) -> Self:
         if not isinstance(estimator, Mapping):
             check_is_fitted(estimator, "history_")
             estimator = {estimator.solver: estimator}
         for model in estimator.values():
             check_is_fitted(model, "history_")
-        return cls({name: model.history_ for name, model in estimator.items()}).plot(ax, **options)
+        return cls({name: model.history_ for name, model in estimator.items()})
 
     def plot(self, ax: Any = None, *, x: str = "iteration", y: str | None = None) -> Self:
         """Draw the histories.

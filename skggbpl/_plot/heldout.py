@@ -8,11 +8,11 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from skggbpl._checks import check_option
-from skggbpl._plot.canvas import PLAIN, legend, panels
+from skggbpl._plot.canvas import PLAIN, Display, legend, panels
 from skggbpl._search import HeldOutSearch
 
 
-class HeldOutDisplay:
+class HeldOutDisplay(Display):
     """The held-out score against one parameter, with a line for each setting of the rest.
 
     Error bars show the deviation over the splits, and a star the best candidate.
@@ -37,24 +37,9 @@ class HeldOutDisplay:
         self.cv_results = cv_results
 
     @classmethod
-    def from_estimator(cls, estimator: HeldOutSearch, *, ax: Any = None, **options: Any) -> Self:
-        """Plot a finished search.
-
-        Parameters
-        ----------
-        estimator : HeldOutSearch
-            A fitted search.
-        ax : matplotlib.axes.Axes or None, default=None
-            Where to draw; by default, in a new figure.
-        **options
-            Passed to `plot`.
-
-        Returns
-        -------
-        HeldOutDisplay
-        """
+    def _of(cls, estimator: HeldOutSearch) -> Self:
         check_is_fitted(estimator, "cv_results_")
-        return cls(estimator.cv_results_).plot(ax, **options)
+        return cls(estimator.cv_results_)
 
     def plot(self, ax: Any = None, *, x: str | None = None) -> Self:
         """Draw the scores.

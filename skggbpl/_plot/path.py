@@ -7,10 +7,10 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from skggbpl._estimators.base import SparseFactorisation
-from skggbpl._plot.canvas import legend, panels
+from skggbpl._plot.canvas import Display, legend, panels
 
 
-class SparsityPathDisplay:
+class SparsityPathDisplay(Display):
     """The error against the density of each factor, with a star at the budgets that were chosen.
 
     Parameters
@@ -32,28 +32,11 @@ class SparsityPathDisplay:
         self.path = path
 
     @classmethod
-    def from_estimator(
-        cls, estimator: SparseFactorisation, *, ax: Any = None, **options: Any
-    ) -> Self:
-        """Plot the path of a fit.
-
-        Parameters
-        ----------
-        estimator : SparseNMF or SparseNCP
-            Fitted with "auto" for some factor.
-        ax : matplotlib.axes.Axes or None, default=None
-            Where to draw; by default, in a new figure.
-        **options
-            Passed to `plot`.
-
-        Returns
-        -------
-        SparsityPathDisplay
-        """
+    def _of(cls, estimator: SparseFactorisation) -> Self:
         check_is_fitted(estimator, "n_components_")
         if not hasattr(estimator, "sparsity_path_"):
             raise ValueError("This fit chose no budget, and so has no path. Set sparsity='auto'.")
-        return cls(estimator.sparsity_path_).plot(ax, **options)
+        return cls(estimator.sparsity_path_)
 
     def plot(self, ax: Any = None, *, factors: Sequence[int] | None = None) -> Self:
         """Draw the path.

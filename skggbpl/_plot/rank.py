@@ -7,11 +7,11 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from skggbpl._estimators.base import SparseFactorisation
-from skggbpl._plot.canvas import legend, panels
+from skggbpl._plot.canvas import Display, legend, panels
 from skggbpl._typing import Array
 
 
-class RankPathDisplay:
+class RankPathDisplay(Display):
     """How far each component stands above the noise, with a star at the rank that was chosen.
 
     A clear rank shows as a step down to the line of the noise. A smooth slope means there is none.
@@ -36,26 +36,13 @@ class RankPathDisplay:
         self.path = path
 
     @classmethod
-    def from_estimator(cls, estimator: SparseFactorisation, *, ax: Any = None) -> Self:
-        """Plot the path of a fit.
-
-        Parameters
-        ----------
-        estimator : SparseNMF or SparseNCP
-            Fitted with ``n_components="infer"``.
-        ax : matplotlib.axes.Axes or None, default=None
-            Where to draw; by default, in a new figure.
-
-        Returns
-        -------
-        RankPathDisplay
-        """
+    def _of(cls, estimator: SparseFactorisation) -> Self:
         check_is_fitted(estimator, "n_components_")
         if not hasattr(estimator, "rank_path_"):
             raise ValueError(
                 "This fit chose no rank, and so has no path. Set n_components='infer'."
             )
-        return cls(estimator.rank_path_).plot(ax)
+        return cls(estimator.rank_path_)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the path.

@@ -65,16 +65,18 @@ def value_if_spike(X: Weighted, settings: Settings, fit: Fit, suspect: Suspect) 
     row, *place = suspect.cell.tolist()
     # Where spikes were found, others may have fallen just short of the bar.
     bar = FAR / 2 if fit.spikes is not None and fit.spikes.size else FAR
-    with settings.reader.loss(X.every(X.shape[0], row)) as loss:
+    step = X.shape[0] // FEW + 1
+    with settings.reader.loss(X.every(step, row % step)) as loss:
         cells = local(loss.data.shards).listed_cells
 
     def value_under(screen: Screen) -> float:
         residuals = Residuals(cells, screen["features"])
-        is_it = np.equal(residuals.coords[1:].T, place).all(axis=1)
+        is_it = np.equal(residuals.coords.T, [row // step, *place]).all(axis=1)
         return float(residuals.values[is_it & (residuals.standardised(screen) > bar)].sum())
 
     flat = [np.ones(len(factor)) for factor in suspect.features]
-    if not value_under(Screen(features=suspect.features, profile=flat, error=0.0)):
+    error = Residuals(cells, suspect.features).median_error()
+    if not value_under(Screen(features=suspect.features, profile=flat, error=error)):
         return 0.0
     if fit.screen:
         return value_under(fit.screen)

@@ -66,7 +66,6 @@ class Residuals:
     def screen(self, shape: tuple[int, ...], n_zeros: int) -> Screen:
         """Zeros, and a few more cells, count at the usual scale: a lone spike must stand out."""
         sizes, profile, n_cells = self._sizes(), [], math.prod(shape)
-        error = float(np.median(self._relative(sizes))) if len(sizes) else 0.0
         sizes /= self._by_sample(sizes)
         share = n_zeros / (n_cells - len(sizes) or 1)  # of the other cells; the rest are missing
         for index, length in zip(self.coords[1:], shape[1:], strict=True):
@@ -74,7 +73,10 @@ class Residuals:
             scales = _robust_means(sizes, index, zeros + _WINSOR)
             sizes /= scales[index]
             profile.append(scales.clip(1))  # a spike must stand out in its sample too
-        return Screen(features=self._features, profile=profile, error=error)
+        return Screen(features=self._features, profile=profile, error=self.median_error())
+
+    def median_error(self) -> float:
+        return float(np.median(self._relative(self._sizes()))) if len(self.values) else 0.0
 
     def standardised(self, screen: Screen) -> Array:
         columns = math.prod(map(np.take, screen["profile"], self.coords[1:]))

@@ -91,6 +91,16 @@ def test_a_part_of_a_large_x_is_enough(form, is_lazy, monkeypatch):
     assert_array_equal(model.set_params(robust=True).fit(stored, weights=weights).outliers_, cells)
 
 
+def test_a_short_document_starts_no_pilot(monkeypatch):
+    """Its few words fit exactly, so that a rare one stands out. A pilot outlasts the fit."""
+    rng = np.random.default_rng(0)
+    X = rng.poisson(rng.dirichlet([0.1] * 4, 300) @ rng.dirichlet([0.1] * 400, 4) * 60) * 1.0
+    X[:, -1] = X[7] = 0
+    X[7, [X.sum(axis=0).argmax(), -1]] = 1, 100
+    monkeypatch.setattr(pilot, "learn_screen", lambda *_: pytest.fail("A pilot was fitted."))
+    estimator_for(X, 4, sparsity=None).fit(X)
+
+
 def test_counts_are_sent_to_their_loss():
     rng = np.random.default_rng(0)
     X = rng.poisson(rng.gamma(0.3, 3, (200, 3)) @ rng.gamma(1, 1, (3, 100)) * 5)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from skggbpl._data.algebra import column_sums, without
 from skggbpl._data.base import Data
 from skggbpl._parallel.shards import apply, local, total
 from skggbpl._typing import Array, Factor, Factors
@@ -18,21 +17,6 @@ def uniform(data: Data[Factor], rank: int, rng: np.random.Generator) -> list[Fac
     for mode in range(1, len(factors)):
         local(factors[mode])[~data.observed(mode)] = 0
     return factors
-
-
-def with_background(data: Data[Factor], factors: Factors) -> list[Factor]:
-    """The factors, with the product of the marginal sums of X as the first component.
-
-    It gets a third of the model's sum, and so takes the common words off the other topics.
-    """
-    ones = data.all_ones()
-    sums = np.array([total(column_sums, factor) for factor in factors])
-    size = (sums[:, 1:].prod(axis=0).sum() / 2) ** (1 / len(factors))
-    marginals = [apply(np.abs, data.mttkrp(without(ones, m), m)) for m in range(len(factors))]
-    return [
-        apply(_with_first, factor, marginal, size / (total(column_sums, marginal)[0] or 1))
-        for factor, marginal in zip(factors, marginals, strict=True)
-    ]
 
 
 def scaled_to(data: Data[Factor], factors: Factors, share: float = 1.0) -> list[Factor]:
@@ -67,10 +51,6 @@ def lifted(data: Data[Factor], factors: Factors) -> list[Factor]:
 
 def _fill_zeros(factor: Array, fill: Array) -> Array:
     return np.where(factor > 0, factor, fill).astype(factor.dtype)
-
-
-def _with_first(factor: Array, column: Array, scale: float) -> Array:
-    return np.hstack([(scale * column).astype(factor.dtype), factor[:, 1:]])
 
 
 def _uniform_rows(rows: range, rank: int, seed: int, dtype: np.dtype) -> Array:

@@ -55,10 +55,7 @@ def at_random(problem: CPProblem, rng: np.random.Generator, deadline: Deadline) 
     blocks = draws.uniform(data, problem.rank, rng)
     if data.cell_weights and problem.loss.family.is_quadratic and not data.is_mostly_missing:
         blocks = _least_squares(whitened, blocks, deadline)  # such weights make many poor minima
-    blocks = whitened.all_scaled_back(blocks)
-    if problem.background and not problem.loss.family.is_quadratic:
-        blocks = draws.with_background(data, blocks)
-    return draws.scaled_to(data, blocks)
+    return draws.scaled_to(data, whitened.all_scaled_back(blocks))
 
 
 def from_singular_terms(whitened: Whitened, terms: Factors) -> list[Factor]:

@@ -142,17 +142,20 @@ class Cells:
 
     def model_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         """The MTTKRP of the tensor that holds the model at the cells, and 0 elsewhere."""
-        own, out = factors[mode], np.empty_like(factors[mode])
-        cells, batch = self.arranged(without(factors, mode), mode), (kernels.BATCH, own.dtype)
-        self._each_row(kernels.model_mttkrp, cells, lambda s: [own[s], np.empty(*batch), out[s]])
-        return out
+        model = self.mapped(lambda _, model: model, factors, mode)
+        return model.mttkrp(without(factors, mode), mode)
 
     def model(self, factors: Sequence[Array], mode: int = 0) -> Array:
         """The model's value at each cell, in the order in which they are arranged for the mode."""
         own, out = factors[mode], np.empty(self.count, factors[0].dtype)
         cells = self.arranged(without(factors, mode), mode)._replace(values=np.empty(0))
         starts = cells.fibres[cells.rows]
-        self._each_row(kernels.model, cells, lambda s: [own[s], out[starts[s.start] :]])
+
+        def of_rows(s: slice) -> None:
+            part = cells._replace(rows=cells.rows[s.start :])
+            kernels.model(part, _scratch(cells), own[s], out[starts[s.start] :])
+
+        split(of_rows, len(own), 6 * self.count * own.shape[1])
         return out
 
     def visit(self, function: Callable[[slice, Array], T], factors: Sequence[Array]) -> list[T]:
@@ -215,16 +218,6 @@ class Cells:
             return [samples, *(index[which] for index in self._indices)]
         return [np.arange(self.shape[0]).repeat(np.diff(self._starts)), *self._indices]
 
-    def _each_row(
-        self, kernel: Callable[..., None], cells: Arranged, rest: Callable[[slice], Any]
-    ) -> None:
-        """Call the kernel on slices of the rows, with scratch and the `rest` of its arguments."""
-
-        def of_rows(s: slice) -> None:
-            kernel(cells._replace(rows=cells.rows[s.start :]), _scratch(cells), *rest(s))
-
-        split(of_rows, len(cells.rows) - 1, 6 * self.count * cells.leaf.shape[1])
-
     def _for(self, mode: int) -> Arranged:
         if mode not in self._arranged:
             weights = np.empty(0) if self.weights is None else self.weights
@@ -244,8 +237,8 @@ def _padded(factor: Array) -> Array:
 
 
 def _scratch(cells: Arranged) -> Array:
-    size = 3 * cells.leaf.shape[1]
-    return _padded(np.zeros((1, size), cells.leaf.dtype))[0, :size].reshape(3, -1)
+    size = 2 * cells.leaf.shape[1]
+    return _padded(np.zeros((1, size), cells.leaf.dtype))[0, :size].reshape(2, -1)
 
 
 def _weighed(cells: Arranged, s: slice) -> Arranged:

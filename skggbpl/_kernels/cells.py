@@ -12,8 +12,6 @@ from skggbpl._kernels.memory import CACHE_LINE
 from skggbpl._kernels.vectors import add_rows, pointer, prefetch
 from skggbpl._typing import Array
 
-# The rows of `leaf` for this many cells stay in the first-level cache.
-BATCH = 32
 # How many fibres or cells ahead the rows of scattered cells are asked for.
 _AHEAD = 8
 
@@ -103,28 +101,6 @@ def mttkrp(cells: Arranged, scratch: Array, out: Array) -> None:
             _add_leaves(summed, leaf, leaves[span], values[span])
             _branch_product(branches, f, stack, shared)
             for k in range(out.shape[1]):
-                out[i, k] += summed[k] * shared[k]
-
-
-@kernel
-def model_mttkrp(cells: Arranged, scratch: Array, own: Array, values: Array, out: Array) -> None:
-    """The MTTKRP of the weighted model at the cells; `own` is the factor of the arranged mode."""
-    rows, fibres, branches, leaves, _, weights, stack, leaf = cells
-    shared, summed, product = scratch[0], scratch[1], scratch[2]
-    for i in range(len(own)):
-        _clear(out[i])
-        for f in range(rows[i], rows[i + 1]):
-            _branch_product(branches, f, stack, shared)
-            for k in range(own.shape[1]):
-                product[k] = shared[k] * own[i, k]
-            _clear(summed)
-            for p in range(fibres[f], fibres[f + 1], BATCH):
-                batch = leaves[p : min(p + BATCH, fibres[f + 1])]
-                _dot_leaves(leaf, batch, product, values)
-                for q in range(len(batch) if len(weights) else 0):
-                    values[q] *= weights[p + q]
-                _add_leaves(summed, leaf, batch, values)
-            for k in range(own.shape[1]):
                 out[i, k] += summed[k] * shared[k]
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from skggbpl._factorisation.initialisation import annealing
 
-from . import datasets, rivals
+from . import datasets
 from .common import ours, timed
-from .tables import as_errors, norm, race
+from .tables import as_errors, race
 
 
 def _products_alone(X, rank, n_single, n_double):
@@ -30,27 +30,17 @@ def _products_alone(X, rank, n_single, n_double):
 
 
 def high_rank(bench):
-    """scikit-learn takes minutes here, and so runs once."""
     X, rank, name = bench.load(("COIL20", 300), ("digits", 12))
-    peer = rivals.run(rivals.nmf(rank, 0), X)
-    their_error = peer.model.reconstruction_err_ / norm(X)
-    for sparsity in (0.3, 0.1):
 
-        def trial(seed, sparsity=sparsity):
-            model = ours(X, rank, seed, sparsity=sparsity)
-            return timed(model.fit_transform, X)[0], model.relative_error_, model.n_iter_
+    def trial(seed):
+        model = ours(X, rank, seed)
+        seconds = timed(model.fit_transform, X)[0]
+        # The SVD, the free fit and the encoder pass over X as often as nine iterations do.
+        return seconds, _products_alone(X, rank, annealing.length(X.shape, rank), 9 + model.n_iter_)
 
-        seconds, error, n_iter = bench.medians(trial)
-        work, rival = (
-            f"{name}, {sparsity:.0%} nonzero",
-            rivals.named("scikit-learn", peer.cut_short),
-        )
-        yield race(work, seconds, peer.seconds, rival, as_errors(error, their_error))
-        if sparsity == 0.3:
-            # The SVD, the free fit and the encoder pass over X as often as nine iterations do.
-            alone = _products_alone(X, rank, annealing.length(X.shape, rank), 9 + n_iter)
-            ratio = f"{seconds / alone:.1f}x the time"
-            yield [work, f"{seconds:.3g} s", f"its matrix products alone: {alone:.3g} s", ratio]
+    seconds, alone = bench.medians(trial)
+    ratio = f"{seconds / alone:.1f}x the time"
+    yield [name, f"{seconds:.3g} s", f"its matrix products alone: {alone:.3g} s", ratio]
     model = ours(X, rank).fit(X)
     seconds = statistics.median(timed(model.transform, X[[i]])[0] for i in range(100))
     yield [f"{name}: transform of one sample", f"{1000 * seconds:.2g} ms", "", ""]

@@ -48,28 +48,21 @@ def _rows(bench, work, budgets, rival_name, rival, repeats=1):
 
 def passed(bench):
     """With no budget to meet, scikit-learn passes our error long before it ends."""
-    X, rank, name = bench.load(("ORL", 100), ("digits", 8))
-    shares = 0.3, 0.1
+    for work, n_seeds in bench.pick([(("COIL20", 300), 1), (("ORL", 100), 3)], [(None, 1)]):
+        X, rank, name = bench.load(work, ("digits", 8))
+        for sparsity in (0.3, 0.1):
+            mine, error, _ = bench.medians(functools.partial(_ours, X, rank, sparsity=sparsity))
+            (theirs,) = common.medians(functools.partial(_time_to, error, X, rank), n_seeds)
+            peer, errors = "scikit-learn, stopped at our error", as_errors(error, error)
+            yield race(f"{name}, {sparsity:.0%} nonzero", mine, theirs, peer, errors)
 
-    def trial(seed):
-        yield from _scikit_learn(X, rank, seed)
-        for sparsity in shares:
-            seconds, goal, _ = _ours(X, rank, seed, sparsity=sparsity)
 
-            def run(n_iter, goal=goal):
-                peer = rivals.run(rivals.nmf(rank, seed, max_iter=n_iter), X)
-                return peer.seconds, peer.model.reconstruction_err_ / norm(X) <= goal
+def _time_to(error, X, rank, seed):
+    def run(n_iter):
+        peer = rivals.run(rivals.nmf(rank, seed, max_iter=n_iter), X)
+        return peer.seconds, peer.model.reconstruction_err_ / norm(X) <= error
 
-            yield from (seconds, goal, rivals.shortest(run))
-
-    (whole, least, cut_short), *rows = np.reshape(bench.medians(lambda s: [*trial(s)]), (-1, 3))
-    peer = rivals.named("scikit-learn", cut_short)
-    for sparsity, (mine, error, theirs) in zip(shares, rows, strict=True):
-        work = f"{name}, {sparsity:.0%} nonzero"
-        yield race(
-            work, mine, theirs, "scikit-learn, stopped at our error", as_errors(error, error)
-        )
-        yield race(work, mine, whole, peer, as_errors(error, least))
+    return [rivals.shortest(run, patience=300)]
 
 
 def _peak(name, rank, folder):

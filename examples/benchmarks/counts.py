@@ -46,21 +46,25 @@ def scikit_learn(X, rank, seed):
     return Fit(run.seconds, divergence, run.codes, run.model.components_, run.cut_short)
 
 
-def cp_apr(X, rank, seed, n_iter=15):
-    """pyttb's Poisson decomposition. Its default of 1000 iterations would take most of an hour."""
+def cp_apr(X, rank, seed):
+    """pyttb's Poisson decomposition, until ten iterations gain less each than our default `tol`.
+
+    Its own rule is on the gradient, and is far from met by then.
+    """
     import pyttb
 
-    rng = np.random.default_rng(seed)
-    start = pyttb.ktensor([rng.random((n, rank)) for n in X.shape])
+    rng, seconds, last = np.random.default_rng(seed), 0.0, np.inf
+    model = pyttb.ktensor([rng.random((n, rank)) for n in X.shape])
     tensor = pyttb.sptensor(np.transpose(X.coords).astype(int), X.data[:, None], X.shape)
-    options = {"maxiters": n_iter, "init": start, "printitn": 0}
-    seconds, (model, _, log) = timed(pyttb.cp_apr, tensor, rank, **options)
-    factors = [model.factor_matrices[0] * model.weights, *model.factor_matrices[1:]]
-    rates = np.prod([f[i] for f, i in zip(factors, X.coords, strict=True)], axis=0).sum(axis=1)
-    sums = np.array([f.sum(axis=0) for f in factors])
-    divergence = X.data @ np.log(X.data / rates) - X.data.sum() + sums.prod(axis=0).sum()
-    cut_short = len(log["kktViolations"]) >= n_iter
-    return Fit(seconds, divergence, factors[0], sums[1:].prod(axis=0)[:, None], cut_short)
+    while True:
+        more, (model, *_) = timed(pyttb.cp_apr, tensor, rank, maxiters=10, init=model, printitn=0)
+        factors = [model.factor_matrices[0] * model.weights, *model.factor_matrices[1:]]
+        rates = np.prod([f[i] for f, i in zip(factors, X.coords, strict=True)], axis=0).sum(axis=1)
+        sums, seconds = np.array([f.sum(axis=0) for f in factors]), seconds + more
+        divergence = X.data @ np.log(X.data / rates) - X.data.sum() + sums.prod(axis=0).sum()
+        if (last - divergence) / 10 < ours(X, rank).tol * divergence:
+            return Fit(seconds, divergence, factors[0], sums[1:].prod(axis=0)[:, None], False)
+        last = divergence
 
 
 def _beside(bench, work, quick, peer, fit_peer):
@@ -88,11 +92,13 @@ def counts(bench):
     X, rank, name = bench.load(("breast119", 8), ("made-up 21 x 96", 5))
 
     def trial(seed):
-        return *free(X, rank, seed)[:2], *scikit_learn(X, rank, seed)[:2]
+        peer = scikit_learn(X, rank, seed)
+        return *free(X, rank, seed)[:2], *peer[:2], peer.cut_short
 
-    seconds, divergence, theirs, goal = bench.medians(trial)
+    seconds, divergence, theirs, goal, cut_short = bench.medians(trial)
     qualities = [f"divergence {each:,.0f}" for each in (divergence, goal)]
-    yield race(f"{name}: the whole fit", seconds, theirs, "scikit-learn", qualities)
+    peer = rivals.named("scikit-learn", cut_short)
+    yield race(f"{name}: the whole fit", seconds, theirs, peer, qualities)
 
 
 def topics(bench):

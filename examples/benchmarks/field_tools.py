@@ -9,6 +9,9 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from scipy.optimize import nnls
+from sklearn.decomposition import PCA
+from sklearn.preprocessing import normalize
 
 from . import rivals
 from .common import timed
@@ -91,6 +94,29 @@ def purest_pixels(X, rank):
             corner = rest[picked[-1]]
             rest = rest - np.outer(rest @ corner, corner) / (corner @ corner)
         yield X[picked] @ basis @ basis.T
+
+
+def n_findr(X, rank, seed):
+    """The pixels whose simplex is largest in the principal components (Winter, 1999).
+
+    A pixel in a corner's place scales the volume by its barycentric coordinate for that corner.
+    """
+    points = np.column_stack([PCA(rank - 1).fit_transform(X), np.ones(len(X))])
+    picked, last = np.random.default_rng(seed).choice(len(X), rank, replace=False), None
+    while not np.array_equal(picked, last):
+        last = picked.copy()
+        for corner in range(rank):
+            picked[corner] = np.abs(points @ np.linalg.inv(points[picked])[:, corner]).argmax()
+    return X[picked]
+
+
+def averaged(X, spectra):
+    """As `anchored=True` does: three times, each becomes the mean of its nearly pure pixels."""
+    for _ in range(3):
+        units = normalize(spectra).T
+        shares = normalize([nnls(units, pixel)[0] for pixel in X], "l1")
+        spectra = (shares > 0.8 * shares.max(axis=0)).T @ X
+    return spectra
 
 
 def with_l1(X, rank, seed):

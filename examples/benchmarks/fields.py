@@ -15,7 +15,7 @@ from sklearn.preprocessing import StandardScaler
 
 from skggbpl import SparseNMF
 
-from . import counts, datasets, field_tools, made_up, measures, ratings, rivals
+from . import counts, datasets, field_tools, made_up, measures, ratings, recipes, rivals
 from .common import ours, timed
 
 KL = counts.KL
@@ -62,6 +62,10 @@ def spectra(name, folder, seed):
     yield Outcome(fit.seconds, fit.cut_short, angle(fit.components))
     seconds, picks = timed(list, field_tools.purest_pixels(X, rank))
     yield Outcome(seconds, False, min(map(angle, picks)))
+    seconds, corners = timed(field_tools.n_findr, X, rank, seed)
+    yield Outcome(seconds, False, angle(corners))
+    more, means = timed(field_tools.averaged, X, corners)
+    yield Outcome(seconds + more, False, angle(means))
     best = min(field_tools.with_l1(X, rank, seed), key=lambda run: angle(run.model.components_))
     yield Outcome(best.seconds, best.cut_short, angle(best.model.components_))
 
@@ -79,7 +83,9 @@ def text(folder, seed):
 
 def blood(folder, seed):
     X, y = datasets.load("pbmc", folder), datasets.classes("pbmc", folder)
-    fits = _fitted(ours(X, 10, seed, **GENES), X), field_tools.consensus(X, 10, seed)
+    seconds, genes = timed(recipes.log_normalised, X)
+    mine = _fitted(ours(genes, 10, seed, **recipes.CELL_TYPES), genes)
+    fits = mine._replace(seconds=seconds + mine.seconds), field_tools.consensus(X, 10, seed)
     return _scored(fits, lambda fit: measures.agreement(y, fit.codes, fit.components))
 
 
@@ -137,7 +143,10 @@ def events(folder, seed):
 
 
 _OF = functools.partial
-_SCENE = "{:.1f}° from the reference", ["purest pixels", "scikit-learn's NMF with L1"]
+_SCENE = (
+    "{:.1f}° from the reference",
+    ["purest pixels", "N-FINDR", "N-FINDR with our averaging", "scikit-learn's NMF with L1"],
+)
 # The function, the work, the form of its scores, and its peers.
 FIELDS = [
     (_OF(signatures, "SBS", "musical"), "Known signatures: made-up SBS", "F1 {:.3f}", ["MuSiCal"]),

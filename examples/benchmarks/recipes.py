@@ -1,12 +1,15 @@
 """The manual's recipes, on the real data that each was chosen on, and on other data."""
 
+import functools
+
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 from sklearn.cluster import KMeans
 from sklearn.decomposition import PCA
 from sklearn.metrics import normalized_mutual_info_score
-from sklearn.preprocessing import FunctionTransformer, normalize
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer, Normalizer, normalize
 
 from . import classifiers, datasets
 from .common import ours
@@ -15,6 +18,10 @@ from .sources import fetch
 from .tables import with_header
 
 CELL_TYPES = {**FREE, "max_nonzeros": (1, None), "sparsity_scope": "item", "n_init": 3}
+PARTS = {
+    "an eighth of the newsgroups": ("newsgroups, 5000 words", slice(0, None, 8)),
+    "another eighth": ("newsgroups, 5000 words", slice(4, None, 8)),
+}
 
 
 def log_normalised(counts, n_genes=2000, n_bins=20):
@@ -65,12 +72,20 @@ def _fluorescence(name, folder, seed):
         yield alike[linear_sum_assignment(alike, maximize=True)].mean()
 
 
-def _classification(name, folder, seed):
+def _features(known):
+    return ours(known, 100, alpha="auto", target_weight=classifiers.TARGET_WEIGHT)
+
+
+def _text_features(known):
+    return make_pipeline(_features(known).set_params(n_components=40), Normalizer())
+
+
+def _classification(recipe, name, folder, seed):
     """A seed picks the fold."""
-    X, y = datasets.load(name, folder), datasets.classes(name, folder)
+    source, rows = PARTS.get(name, (name, slice(None)))
+    X, y = datasets.load(source, folder)[rows], datasets.classes(source, folder)[rows]
     known, y_known, new, y_new = [*classifiers.folds_of(X, y)][seed]
-    mine = ours(known, 100, alpha="auto", target_weight=classifiers.TARGET_WEIGHT)
-    for model in mine, FunctionTransformer(), classifiers.with_lda(known, 100):
+    for model in recipe(known), FunctionTransformer(), classifiers.with_lda(known, 100):
         codes = model.fit_transform(known, y_known)
         yield classifiers.accuracy(codes, y_known, model.transform(new), y_new) / 100
 
@@ -78,10 +93,16 @@ def _classification(name, folder, seed):
 # The function, its measure, the two that it stands beside, and the sets: chosen on, and others.
 RECIPES = [
     (
-        _classification,
+        functools.partial(_classification, _features),
         "Classifiers, accuracy",
         ["X itself", "PCA and LDA"],
         [["digits", "ORL", "TOX-171", "BASEHOCK"], ["warpAR10P", "COIL20", "PCMAC"]],
+    ),
+    (
+        functools.partial(_classification, _text_features),
+        "Text, accuracy",
+        ["tf-idf itself", "PCA and LDA"],
+        [["BASEHOCK", "an eighth of the newsgroups"], ["PCMAC", "another eighth"]],
     ),
     (
         _cells,

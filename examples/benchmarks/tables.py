@@ -73,6 +73,8 @@ def seconds_to_reach(error, X, rank, seed, max_iter, measure="relative_error", *
 def race(work, ours_seconds, their_seconds, peer, qualities=()):
     """Unless both sides do the same work or reach the same error, give each one's quality."""
     mine, theirs = [f", {quality}" for quality in qualities] or ["", ""]
+    if ours_seconds == math.inf:
+        return [work, "not reached", f"{peer}: {their_seconds:.3g} s{theirs}", ""]
     ratio = their_seconds / ours_seconds
     return [
         work,

@@ -1,9 +1,9 @@
 """
-Features for a classifier
-=========================
+From X to a tuned classifier
+============================
 
-``SparseNMF`` is a transformer, so ``GridSearchCV`` can tune its budget for the task at
-hand. Here each digit is described by a few of 24 strokes.
+We have 1797 images of handwritten digits, and want a classifier whose features we can look at.
+Each digit is to be described by a few strokes.
 """
 
 import pandas as pd
@@ -16,28 +16,36 @@ from skggbpl import ComponentsDisplay, SparseNMF
 
 X, y = load_digits(return_X_y=True)
 X_train, X_test, y_train, y_test = train_test_split(X, y, stratify=y, random_state=0)
+print(f"Accuracy on the pixels: {SVC().fit(X_train, y_train).score(X_test, y_test):.3f}")
 
 # %%
-# ``sparsity`` is the fraction of entries that may be nonzero. A pair gives one value
-# for the codes, and one for the components. "auto" picks the tightest budgets that
-# keep the error within 5% of a fit with none.
+# Features
+# --------
+# ``sparsity`` is the largest fraction of entries that may be nonzero, in the codes and in the
+# components. The training codes meet it exactly, and those of new samples on average.
 
-pipeline = make_pipeline(SparseNMF(n_components=24, sparsity="auto", random_state=0), SVC())
-grid = {"sparsenmf__sparsity": ["auto", (0.15, 0.3), (0.3, 0.3), (0.6, 0.3)]}
-search = GridSearchCV(pipeline, grid, cv=3).fit(X_train, y_train)
-
-pd.DataFrame(search.cv_results_)[["param_sparsenmf__sparsity", "mean_test_score"]]
-
-# %%
-# The training codes meet the budget exactly. New samples meet it on average, since each
-# is encoded on its own.
-
-features = search.best_estimator_[0]
-print(f"Test accuracy: {search.score(X_test, y_test):.3f}")
-print(f"Nonzero in the training codes: {(features.transform(X_train) > 0).mean():.1%}")
+features = SparseNMF(n_components=20, sparsity=0.3, random_state=0)
+codes = features.fit_transform(X_train)
+print(f"Nonzero in the training codes: {(codes > 0).mean():.1%}")
 print(f"Nonzero in the test codes: {(features.transform(X_test) > 0).mean():.1%}")
 
 # %%
-# The components with the largest shares of the fit:
+# A tuned classifier
+# ------------------
+# ``target_weight`` lets the labels shape the components, and ``alpha="auto"`` keeps those from
+# fitting noise. Inside the Pipeline, the estimator never sees a test fold's labels.
 
-display = ComponentsDisplay.from_estimator(features, image_shape=(8, 8))
+pipeline = make_pipeline(SparseNMF(alpha="auto", target_weight=0.3, random_state=0), SVC())
+grid = {"sparsenmf__n_components": [20, 40], "sparsenmf__sparsity": [0.2, 0.3]}
+search = GridSearchCV(pipeline, grid, cv=3).fit(X_train, y_train)
+print(f"Accuracy on the best codes: {search.score(X_test, y_test):.3f}")
+
+pd.DataFrame(search.cv_results_["params"]).assign(accuracy=search.cv_results_["mean_test_score"])
+
+# %%
+# Its parts
+# ---------
+# The codes do about as well as the pixels, and each says how much of a stroke a digit holds. These
+# are the strokes with the largest shares of the fit:
+
+display = ComponentsDisplay.from_estimator(search.best_estimator_[0], image_shape=(8, 8))

@@ -12,7 +12,7 @@ from skggbpl._kernels import cells as kernels
 from skggbpl._kernels import design
 from skggbpl._kernels.cells import Arranged
 from skggbpl._kernels.memory import aligned_empty
-from skggbpl._parallel.threads import in_batches, in_slices, split
+from skggbpl._parallel.threads import in_batches, split
 from skggbpl._typing import Array
 
 T = TypeVar("T")
@@ -228,11 +228,7 @@ class Cells:
 
 def _padded(factor: Array) -> Array:
     out = aligned_empty(len(factor), rank := factor.shape[1], factor.dtype)
-
-    def of_rows(s: slice) -> None:
-        out[s, :rank], out[s, rank:] = factor[s], 0
-
-    in_slices(of_rows, out)
+    out[:, :rank], out[:, rank:] = factor, 0
     return out
 
 

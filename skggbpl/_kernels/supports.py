@@ -165,16 +165,15 @@ def _is_idle(tableau: Tableau, row: Array, target: Array, entries: int, floors: 
 
 
 @routine
-def _grow(tableau: Tableau, hessian: Array, target: Array, entries: int, floors: Array) -> int:
-    """Take in the best newcomers, as Lawson and Hanson do. Returns how many."""
+def _grow(tableau: Tableau, hessian: Array, target: Array, entries: int, floors: Array) -> None:
+    """Take in the best newcomers, as Lawson and Hanson do."""
     n = tableau.n
-    for taken in range(entries):
+    for _ in range(entries):
         best = _best_newcomer(tableau, target, floors)
         if best < 0:
-            return taken
+            return
         pivot(tableau, hessian, best)
         settle(tableau, hessian, target, n[MEMBERS], n[WIDTH] if is_stale(n) else signed(-1))
-    return entries
 
 
 @routine
@@ -194,27 +193,21 @@ def _write_point(tableau: Tableau, width: int, out: Array) -> None:
 
 
 @kernel
-def solve(problems: Problems, entries: int, outsiders: int, floor: float, share: float) -> None:
+def solve(problems: Problems, entries: int, floor: float, share: float) -> None:
     """Minimise each row on its support, and on up to `entries` more.
 
-    Those come from shortlists of `outsiders`, until one brings nothing new. Each must gain
-    `floor`, or `share` of twice what the row's best entry gains alone.
+    Each must gain `floor`, or `share` of twice what the row's best entry gains alone.
     """
     rows, target, hessians, _, memory, spare = problems
-    tableau, floors = table.over(memory), spare[1]
+    tableau, floors, outsiders = table.over(memory), spare[1], rows.shape[1] if entries else 0
     for i in range(len(rows)):
-        hessian, left, solved = hessians[_note_norms(tableau, hessians, i)], entries, False
+        hessian = hessians[_note_norms(tableau, hessians, i)]
         _set_floors(tableau, target[i], floor, share, floors)
-        while not _is_idle(tableau, rows[i], target[i], entries, floors):
+        if not _is_idle(tableau, rows[i], target[i], entries, floors):
             size, width = _line_up(tableau, rows[i], hessian, target[i], outsiders, spare)
-            if solved and width == size:
-                break
             settle(tableau, hessian, target[i], size, width)
-            taken = _grow(tableau, hessian, target[i], left, floors)
+            _grow(tableau, hessian, target[i], entries, floors)
             _write_point(tableau, width, rows[i])
-            if taken == left or width == rows.shape[1] or (solved and not taken):
-                break
-            left, solved = left - taken, True
 
 
 @kernel

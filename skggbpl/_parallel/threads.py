@@ -19,7 +19,7 @@ from skggbpl._parallel import blas, machine
 T = TypeVar("T")
 
 # In multiply-adds. Below the first, any preparation, such as waking a thread, costs more than it
-# saves. Above the second even a slow one pays, such as another slice or a search for zeros.
+# saves. Above the second even a slow one pays, such as another slice.
 SMALL_WORK, LARGE_WORK = 2e6, 2e7
 _BATCH = 2**16
 # BLAS needs about this many rows to reach its speed.

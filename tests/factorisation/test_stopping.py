@@ -174,13 +174,15 @@ def test_later_starts_share_t_max(X, ticks):
 
 @ignore_fit_warnings
 @pytest.mark.parametrize("scope", SCOPES)
+@pytest.mark.slow
 def test_a_warm_start_solves_fewer_rows_than_a_cold_one(scope, monkeypatch):
     X = load_digits().data[:300]
     calls, each_row = [], NewtonRows._each_row
     monkeypatch.setattr(
         NewtonRows, "_each_row", lambda *a, **k: calls.append(0) or each_row(*a, **k)
     )
-    model = estimator_for(X, 6, sparsity_scope=scope, beta_loss=1, warm_start=True)
-    before, cold = model.fit(X).objective_, len(calls)
-    assert model.fit(X).objective_ < 1.02 * before
+    params = {"sparsity_scope": scope, "beta_loss": 1, "warm_start": True}
+    models = [estimator_for(X, 6, **params).set_params(random_state=seed) for seed in range(6)]
+    before, cold = [model.fit(X).objective_ for model in models], len(calls)
+    assert all(m.fit(X).objective_ < 1.02 * old for m, old in zip(models, before, strict=True))
     assert len(calls) - cold < cold

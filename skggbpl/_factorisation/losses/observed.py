@@ -69,8 +69,7 @@ class ObservedRows(QuadraticRows):
 
     def descend(self, start: Factor, gamma: float, keep_zeros: bool, exactly: bool) -> Factor:
         """Solve exactly, since that costs less than the Hessians do."""
-        entries = 0 if keep_zeros else len(self.hessian)
-        return self._solve(start, entries, entries, overwrite=False)
+        return self._solve(start, 0 if keep_zeros else len(self.hessian), overwrite=False)
 
     def prune(self, point: Factor, limit: Limit) -> Factor:
         return limit.keep_best(point, apply(_weighted_squares, point, *self.own))

@@ -55,8 +55,7 @@ class QuadraticRows:
         rank = len(self.hessian)
         sweeps = 1 + int(self.row_work // (_SWEEP_COST * rank))
         if sweeps > rank / 2 and exactly:  # an exact solve costs about rank / 2 sweeps
-            entries = 0 if keep_zeros else rank
-            return self._solve(start, entries, entries, overwrite=False)
+            return self._solve(start, 0 if keep_zeros else rank, overwrite=False)
         sweeps = min(sweeps, 1 + rank // 2)
         if keep_zeros and self.background:
             start = apply(_opened, apply(np.copy, start), self.background)
@@ -77,21 +76,15 @@ class QuadraticRows:
     def outline(self, floor: float, share: float) -> Factor:
         # An entry can leave and enter again, but seldom does.
         rank, start = len(self.hessian), apply(lambda like: np.zeros(like.shape), self.target)
-        return self._solve(start, 10 * rank, rank, True, floor, share)
+        return self._solve(start, 10 * rank, True, floor, share)
 
     def solve(self, start: Factor) -> Factor:
-        return self._solve(start, 0, 0, overwrite=True)
+        return self._solve(start, 0, overwrite=True)
 
     def _solve(
-        self,
-        start: Factor,
-        entries: int,
-        outsiders: int,
-        overwrite: bool,
-        floor: float = 0.0,
-        share: float = 0.0,
+        self, start: Factor, entries: int, overwrite: bool, floor: float = 0.0, share: float = 0.0
     ) -> Factor:
-        options = entries, outsiders, floor, share
+        options = entries, floor, share
         codes = self._exactly(supports.solve, start, *options, overwrite=overwrite)
         return apply(lambda new, like: new.astype(like.dtype, copy=False), codes, self.target)
 

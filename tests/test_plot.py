@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import make_pipeline
 
 from skggbpl import ComponentsDisplay, ConvergenceDisplay, HeldOutDisplay, HeldOutSearch, SparseNMF
 from tests.helpers import estimator_for, ignore_fit_warnings, noisy
@@ -144,6 +145,13 @@ def test_errors(options, message):
 def test_an_unfitted_estimator(display):
     with pytest.raises(NotFittedError):
         display.from_estimator(SparseNMF())
+
+
+def test_a_fitted_pipeline_is_not_called_unfitted():
+    pipeline = make_pipeline(estimator_for(MATRIX)).fit(MATRIX)
+    with pytest.raises(NotFittedError, match=r"this Pipeline is not.*pass the step"):
+        ComponentsDisplay.from_estimator(pipeline)
+    assert ComponentsDisplay.from_estimator(pipeline[0]).axes_.size
 
 
 def test_a_missing_extra_gives_the_install_command(X, monkeypatch):

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from skggbpl._typing import Array
 
@@ -21,7 +22,7 @@ class Display(ABC):
         Parameters
         ----------
         estimator : estimator
-            Of the kind that this display describes.
+            A fitted :class:`SparseNMF` or :class:`SparseNCP`, unless the display names another.
         ax : matplotlib.axes.Axes or None, default=None
             Where to draw, as in `plot`; by default, in a new figure.
         **options
@@ -39,6 +40,14 @@ class Display(ABC):
 
     @abstractmethod
     def plot(self, ax: Any = None) -> Self: ...
+
+
+def check_fitted(estimator: Any, attribute: str, kind: str = "SparseNMF or SparseNCP") -> None:
+    message = (
+        f"This display takes a fitted {kind}, which this %(name)s is not. Fit it; or from a "
+        "Pipeline or a search, pass the step or the best_estimator_."
+    )
+    check_is_fitted(estimator, attribute, msg=message)
 
 
 def panels(ax: Any, count: int, columns: int = 1, size: tuple[float, float] = (6.4, 4.2)) -> Array:

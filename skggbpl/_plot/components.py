@@ -6,13 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted
 
 from skggbpl._checks import check_option
 from skggbpl._data.algebra import ENOUGH_CELLS, khatri_rao
 from skggbpl._estimators.base import SparseFactorisation
 from skggbpl._input.labels import Axis, by_mode
-from skggbpl._plot.canvas import PLAIN, Display, legend, panels
+from skggbpl._plot.canvas import PLAIN, Display, check_fitted, legend, panels
 from skggbpl._typing import Array
 
 
@@ -77,7 +76,7 @@ class ComponentsDisplay(Display):
         self
         """
         model = self.estimator
-        check_is_fitted(model, "n_components_")
+        check_fitted(model, "n_components_")
         check_option("kind", kind, ["auto", "images", "bars", "lines"])
         if kind == "auto":
             # Numbers, such as wavelengths, label an axis rather than name features.

@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
 from skggbpl._checks import check_option
-from skggbpl._plot.canvas import Display, legend, panels
+from skggbpl._plot.canvas import Display, check_fitted, legend, panels
 from skggbpl._typing import Array
 
 _X_LABELS = {"iteration": "Iteration", "time": "Seconds"}
@@ -40,10 +39,10 @@ class ConvergenceDisplay(Display):
     @classmethod
     def _of(cls, estimator: Any) -> Self:
         if not isinstance(estimator, Mapping):
-            check_is_fitted(estimator, "history_")
+            check_fitted(estimator, "history_")
             estimator = {estimator.solver: estimator}
         for model in estimator.values():
-            check_is_fitted(model, "history_")
+            check_fitted(model, "history_")
         return cls({name: model.history_ for name, model in estimator.items()})
 
     def plot(self, ax: Any = None, *, x: str = "iteration", y: str | None = None) -> Self:

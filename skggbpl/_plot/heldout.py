@@ -5,10 +5,9 @@ from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
 from skggbpl._checks import check_option
-from skggbpl._plot.canvas import PLAIN, Display, legend, panels
+from skggbpl._plot.canvas import PLAIN, Display, check_fitted, legend, panels
 from skggbpl._search import HeldOutSearch
 
 
@@ -38,7 +37,7 @@ class HeldOutDisplay(Display):
 
     @classmethod
     def _of(cls, estimator: HeldOutSearch) -> Self:
-        check_is_fitted(estimator, "cv_results_")
+        check_fitted(estimator, "cv_results_", "HeldOutSearch")
         return cls(estimator.cv_results_)
 
     def plot(self, ax: Any = None, *, x: str | None = None) -> Self:

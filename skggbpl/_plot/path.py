@@ -4,10 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
 from skggbpl._estimators.base import SparseFactorisation
-from skggbpl._plot.canvas import Display, legend, panels
+from skggbpl._plot.canvas import Display, check_fitted, legend, panels
 
 
 class SparsityPathDisplay(Display):
@@ -33,7 +32,7 @@ class SparsityPathDisplay(Display):
 
     @classmethod
     def _of(cls, estimator: SparseFactorisation) -> Self:
-        check_is_fitted(estimator, "n_components_")
+        check_fitted(estimator, "n_components_")
         if not hasattr(estimator, "sparsity_path_"):
             raise ValueError("This fit chose no budget, and so has no path. Set sparsity='auto'.")
         return cls(estimator.sparsity_path_)

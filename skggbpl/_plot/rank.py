@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
 from skggbpl._estimators.base import SparseFactorisation
-from skggbpl._plot.canvas import Display, legend, panels
+from skggbpl._plot.canvas import Display, check_fitted, legend, panels
 from skggbpl._typing import Array
 
 
@@ -37,7 +36,7 @@ class RankPathDisplay(Display):
 
     @classmethod
     def _of(cls, estimator: SparseFactorisation) -> Self:
-        check_is_fitted(estimator, "n_components_")
+        check_fitted(estimator, "n_components_")
         if not hasattr(estimator, "rank_path_"):
             raise ValueError(
                 "This fit chose no rank, and so has no path. Set n_components='infer'."

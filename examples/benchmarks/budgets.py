@@ -59,7 +59,7 @@ def passed(bench):
 
 def _time_to(error, X, rank, seed):
     def run(n_iter):
-        peer = rivals.run(rivals.nmf(rank, seed, max_iter=n_iter), X)
+        peer = rivals.run(rivals.nmf(rank, seed, max_iter=n_iter, tol=0), X)
         return peer.seconds, peer.model.reconstruction_err_ / norm(X) <= error
 
     return [rivals.shortest(run, patience=300)]

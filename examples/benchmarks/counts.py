@@ -47,7 +47,7 @@ def scikit_learn(X, rank, seed):
 
 
 def cp_apr(X, rank, seed):
-    """pyttb's Poisson decomposition, until ten iterations gain less each than our default `tol`.
+    """pyttb's Poisson decomposition, until an iteration gains under our default `tol`, over ten.
 
     Its own rule is on the gradient, and is far from met by then.
     """
@@ -62,8 +62,9 @@ def cp_apr(X, rank, seed):
         rates = np.prod([f[i] for f, i in zip(factors, X.coords, strict=True)], axis=0).sum(axis=1)
         sums, seconds = np.array([f.sum(axis=0) for f in factors]), seconds + more
         divergence = X.data @ np.log(X.data / rates) - X.data.sum() + sums.prod(axis=0).sum()
-        if (last - divergence) / 10 < ours(X, rank).tol * divergence:
-            return Fit(seconds, divergence, factors[0], sums[1:].prod(axis=0)[:, None], False)
+        if not (last - divergence) / 10 >= ours(X, rank).tol * divergence:
+            has_failed = not divergence <= last
+            return Fit(seconds, divergence, factors[0], sums[1:].prod(axis=0)[:, None], has_failed)
         last = divergence
 
 

@@ -106,7 +106,7 @@ def n_findr(X, rank, seed):
     while not np.array_equal(picked, last):
         last = picked.copy()
         for corner in range(rank):
-            picked[corner] = np.abs(points @ np.linalg.inv(points[picked])[:, corner]).argmax()
+            picked[corner] = np.abs(points @ np.linalg.pinv(points[picked])[:, corner]).argmax()
     return X[picked]
 
 

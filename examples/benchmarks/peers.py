@@ -74,13 +74,14 @@ def text(bench):
         # Here its defaults end at the same error as NNDSVD does, and sooner.
         model, peer = ours(X, rank, seed), rivals.run(NMF(rank, random_state=seed), X)
         fits = [timed(model.fit_transform, X)[0], peer.seconds]
-        fits += [model.relative_error_, peer.model.reconstruction_err_ / norm(X)]
+        fits += [model.relative_error_, peer.model.reconstruction_err_ / norm(X), peer.cut_short]
         curves["skggbpl"], curves["scikit-learn"] = curve(model), ([fits[1]], [fits[3]])
         return fits
 
     figures = bench.medians(trial)
     bench.plot("text", name, curves)
-    yield race(f"{name}, all defaults", *figures[:2], "scikit-learn", as_errors(*figures[2:]))
+    peer = rivals.named("scikit-learn", figures[4])
+    yield race(f"{name}, all defaults", *figures[:2], peer, as_errors(*figures[2:4]))
 
 
 def unlimited(bench, key, X, rank, name, peer, fit_peer, lengths):

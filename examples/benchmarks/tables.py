@@ -73,8 +73,9 @@ def seconds_to_reach(error, X, rank, seed, max_iter, measure="relative_error", *
 def race(work, ours_seconds, their_seconds, peer, qualities=()):
     """Unless both sides do the same work or reach the same error, give each one's quality."""
     mine, theirs = [f", {quality}" for quality in qualities] or ["", ""]
-    if ours_seconds == math.inf:
-        return [work, "not reached", f"{peer}: {their_seconds:.3g} s{theirs}", ""]
+    if math.inf in (seconds := (ours_seconds, their_seconds)):
+        mine, theirs = ("not reached" if s == math.inf else f"{s:.3g} s" for s in seconds)
+        return [work, mine, f"{peer}: {theirs}", ""]
     ratio = their_seconds / ours_seconds
     return [
         work,

@@ -52,8 +52,8 @@ _PARAMETERS = """\
         :class:`DiagonalMetric`. "auto" is "euclidean" for PALM, else "coordinate".
     alpha : float, "auto" or a sequence of them, default=0.0
         The ridge weight. A number is not scaled by the size of X. "auto" follows from the spectrum
-        of X, and suits codes for a classifier at a high rank; it empties the components that are
-        not needed. At 0 or "auto", the fit of ``c * X`` is that of X, rescaled. A ridge on only
+        of X, and suits codes for a classifier at a high rank; it may empty weak
+        components. At 0 or "auto", the fit of ``c * X`` is that of X, rescaled. A ridge on only
         some factors merely shifts scale to the others.
     shrink_to : {"zero", "mean"}, default="zero"
         What the ridge pulls each row of a factor towards. "mean", the factor's mean row, suits

@@ -265,7 +265,8 @@ class FittedModel(
             Relevance is ``p * log(p / f)``, where p is the feature's share of the component and f
             its share of the whole model. It passes over the words that all topics have. Contrast
             is ``log((p + e) / (q + e))``, where q is its share of the other components, and e is 1
-            over the number of features. It finds markers, such as the genes of one type of cell.
+            over the number of features. It finds markers, such as the genes of one type of cell;
+            a feature that scores below 0 is none.
 
         Returns
         -------

@@ -8,6 +8,7 @@ import numpy as np
 
 from skggbpl._data.algebra import without
 from skggbpl._data.arranging import arrange
+from skggbpl._data.strips import gather_product
 from skggbpl._kernels import cells as kernels
 from skggbpl._kernels import design
 from skggbpl._kernels.cells import Arranged
@@ -131,13 +132,14 @@ class Cells:
 
     def mttkrp(self, others: Sequence[Array], mode: int) -> Array:
         """The MTTKRP of the tensor that holds the values at the cells, and 0 elsewhere."""
+        out = np.empty((self.shape[mode], others[0].shape[1]), others[0].dtype)
         cells = self.arranged(others, mode)
-        out = np.empty((self.shape[mode], rank := others[0].shape[1]), others[0].dtype)
-
-        def of_rows(s: slice) -> None:
-            kernels.mttkrp(_weighed(cells, s), _scratch(cells), out[s])
-
-        in_batches(of_rows, len(out), self.count, work_each=6 * rank)
+        values = cells.values * cells.weights if len(cells.weights) else cells.values
+        if len(others) == 1:
+            gather_product((cells.fibres, cells.leaves, values), others[0], out)
+        else:
+            cells = cells._replace(values=values.astype(out.dtype, copy=False))
+            self._each_row(kernels.mttkrp, cells, lambda s: [out[s]])
         return out
 
     def model_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
@@ -150,12 +152,7 @@ class Cells:
         own, out = factors[mode], np.empty(self.count, factors[0].dtype)
         cells = self.arranged(without(factors, mode), mode)._replace(values=np.empty(0))
         starts = cells.fibres[cells.rows]
-
-        def of_rows(s: slice) -> None:
-            part = cells._replace(rows=cells.rows[s.start :])
-            kernels.model(part, _scratch(cells), own[s], out[starts[s.start] :])
-
-        split(of_rows, len(own), 6 * self.count * own.shape[1])
+        self._each_row(kernels.model, cells, lambda s: [own[s], out[starts[s.start] :]])
         return out
 
     def visit(self, function: Callable[[slice, Array], T], factors: Sequence[Array]) -> list[T]:
@@ -218,6 +215,16 @@ class Cells:
             return [samples, *(index[which] for index in self._indices)]
         return [np.arange(self.shape[0]).repeat(np.diff(self._starts)), *self._indices]
 
+    def _each_row(
+        self, kernel: Callable[..., None], cells: Arranged, rest: Callable[[slice], Any]
+    ) -> None:
+        """Call the kernel on slices of the rows, with scratch and the `rest` of its arguments."""
+
+        def of_rows(s: slice) -> None:
+            kernel(cells._replace(rows=cells.rows[s.start :]), _scratch(cells), *rest(s))
+
+        split(of_rows, len(cells.rows) - 1, 6 * self.count * cells.leaf.shape[1])
+
     def _for(self, mode: int) -> Arranged:
         if mode not in self._arranged:
             weights = np.empty(0) if self.weights is None else self.weights
@@ -235,15 +242,6 @@ def _padded(factor: Array) -> Array:
 def _scratch(cells: Arranged) -> Array:
     size = 2 * cells.leaf.shape[1]
     return _padded(np.zeros((1, size), cells.leaf.dtype))[0, :size].reshape(2, -1)
-
-
-def _weighed(cells: Arranged, s: slice) -> Arranged:
-    """These rows, with their weights in their values. To convert all at once would copy X."""
-    rows = cells.rows[s.start : s.stop + 1]
-    fibres, branches = cells.fibres[rows[0] : rows[-1] + 1], cells.branches[rows[0] : rows[-1]]
-    leaves, values, weights = (each[fibres[0] : fibres[-1]] for each in cells[3:6])
-    values = (values * weights if len(weights) else values).astype(cells.leaf.dtype, copy=False)
-    return Arranged(rows - rows[0], fibres - fibres[0], branches, leaves, values, *cells[5:])
 
 
 def _as_uint32(index: Array) -> Array:

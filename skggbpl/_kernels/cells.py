@@ -3,17 +3,19 @@
 The rows of `scratch` are as wide as `leaf`.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from skggbpl._kernels.jit import kernel, routine
 from skggbpl._kernels.memory import CACHE_LINE
-from skggbpl._kernels.vectors import add_rows, pointer, prefetch
+from skggbpl._kernels.vectors import add_rows, pointer, prefetch, short_loops
 from skggbpl._typing import Array
 
 # How many fibres or cells ahead the rows of scattered cells are asked for.
 _AHEAD = 8
+
+Matrix: TypeAlias = tuple[Array, Array, Array]
 
 
 class Arranged(NamedTuple):
@@ -94,14 +96,24 @@ def mttkrp(cells: Arranged, scratch: Array, out: Array) -> None:
                     out[i, k] += value * leaf[a, k] * stack[b, k]
                 continue
             span = slice(fibres[f], fibres[f + 1])
-            if not branches.shape[1]:
-                _add_leaves(out[i], leaf, leaves[span], values[span])
-                continue
             _clear(summed)
             _add_leaves(summed, leaf, leaves[span], values[span])
             _branch_product(branches, f, stack, shared)
             for k in range(out.shape[1]):
                 out[i, k] += summed[k] * shared[k]
+
+
+@kernel
+def gather_product(matrix: Matrix, strip: Array, first: int, out: Array) -> None:
+    """`mttkrp` for a matrix, in the columns from `first` on that `strip` holds of `leaf`."""
+    short_loops()
+    starts, leaves, values = matrix
+    for i in range(len(out)):
+        row, cells = out[i, first : first + strip.shape[1]], slice(starts[i], starts[i + 1])
+        for k in range(len(row)):
+            row[k] = 0
+        count = cells.stop - cells.start
+        add_rows(row, strip, pointer(leaves[cells]), pointer(values[cells]), count)
 
 
 @routine

@@ -111,14 +111,14 @@ def split_alike(task: Callable[[slice], None], n_rows: int, work: float) -> None
     split(lambda s: [*map(task, slices[s])], count, work)
 
 
-def in_batches(task: Callable[[slice], T], n_rows: int, size: int, work_each: int = 30) -> list[T]:
+def in_batches(task: Callable[[slice], T], n_rows: int, size: int) -> list[T]:
     """`split`, for several passes over `size` values. A call gets what stays in the cache."""
     step = max(_BATCH * n_rows // (size or 1), 1)
 
     def of_slice(s: slice) -> list[T]:
         return [task(slice(i, min(i + step, s.stop))) for i in range(s.start, s.stop or 1, step)]
 
-    return [each for part in split(of_slice, n_rows, work_each * size) for each in part]
+    return [each for part in split(of_slice, n_rows, 30 * size, even=True) for each in part]
 
 
 def in_slices(task: Callable[[slice], T], array: Any) -> list[T]:

@@ -221,7 +221,7 @@ kernels = [k for k in gc.get_objects() if type(k) is numba.core.registry.CPUDisp
 kernels = [k for k in kernels if isinstance(k._cache, _KernelCache)]
 def loaded():
     return {(k.__name__, str(signature)) for k in kernels for signature in k.signatures}
-print(len(kernels) > 10, [k.__name__ for k in kernels if not k.signatures])
+print(len(kernels) > 20, [k.__name__ for k in kernels if not k.signatures])
 before = loaded()
 for dtype in "fd":
     for X in (counts((50, 9)).astype(dtype), counts((30, 5, 4, 3)).astype(dtype)):

@@ -1,6 +1,7 @@
 """Tables for budgets that bind: the time, the fit, and the components that are found."""
 
 import functools
+import math
 import statistics
 
 import numpy as np
@@ -22,8 +23,8 @@ def _ours(X, rank, seed, **params):
     return timed(model.fit_transform, X)[0], model.relative_error_, model.stop_reason_ != "tol"
 
 
-def _scikit_learn(X, rank, seed):
-    run = rivals.run(rivals.nmf(rank, seed), X)
+def _scikit_learn(X, rank, seed, **params):
+    run = rivals.run(rivals.nmf(rank, seed, **params), X)
     return run.seconds, run.model.reconstruction_err_ / norm(X), run.cut_short
 
 
@@ -52,17 +53,23 @@ def passed(bench):
         X, rank, name = bench.load(work, ("digits", 8))
         for sparsity in (0.3, 0.1):
             mine, error, _ = bench.medians(functools.partial(_ours, X, rank, sparsity=sparsity))
-            (theirs,) = common.medians(functools.partial(_time_to, error, X, rank), n_seeds)
-            peer, errors = "scikit-learn, stopped at our error", as_errors(error, error)
+            stopped = functools.partial(_scikit_learn_stopped_at, error, X, rank)
+            theirs, their_error, _ = common.medians(stopped, n_seeds)
+            peer, errors = "scikit-learn, stopped at our error", as_errors(error, their_error)
             yield race(f"{name}, {sparsity:.0%} nonzero", mine, theirs, peer, errors)
 
 
-def _time_to(error, X, rank, seed):
-    def run(n_iter):
-        peer = rivals.run(rivals.nmf(rank, seed, max_iter=n_iter, tol=0), X)
-        return peer.seconds, peer.model.reconstruction_err_ / norm(X) <= error
-
-    return [rivals.shortest(run, patience=300)]
+def _scikit_learn_stopped_at(error, X, rank, seed):
+    """Its updates have no memory, so a fit in stages finds how long the timed one must be."""
+    probe, n_iter = rivals.nmf(rank, seed, max_iter=1, tol=0), 1
+    codes = probe.fit_transform(X)
+    while probe.reconstruction_err_ > error * norm(X):
+        if n_iter > 5 * rivals.MAX_ITER:
+            return math.inf, math.nan, True
+        probe.set_params(init="custom", max_iter=n_iter // 20 + 1)
+        codes = probe.fit_transform(X, W=codes, H=probe.components_)
+        n_iter += probe.n_iter_
+    return _scikit_learn(X, rank, seed, max_iter=n_iter, tol=0)
 
 
 def _peak(name, rank, folder):

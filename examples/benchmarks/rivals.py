@@ -43,7 +43,7 @@ def named(name, cut_short):
     return f"{name} (not converged)" if cut_short else name
 
 
-def shortest(run, patience=math.inf):
+def shortest(run, patience):
     """The seconds of the shortest run that reaches its goal, to within a tenth of its length.
 
     `run(n_iter)` returns its seconds, and whether it did.

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from skggbpl._kernels.jit import kernel, routine
+from skggbpl._kernels.jit import kernel, routine, unsigned
 from skggbpl._kernels.memory import CACHE_LINE
 from skggbpl._kernels.vectors import add_rows, pointer, prefetch, short_loops
 from skggbpl._typing import Array
@@ -134,3 +134,19 @@ def model(cells: Arranged, scratch: Array, own: Array, out: Array) -> None:
     for i in range(len(own)):
         first = cells.fibres[cells.rows[i]] - cells.fibres[cells.rows[0]]
         row_model(cells, i, own[i], scratch[0], out[first:])
+
+
+@kernel
+def tally(index: Array, counts: Array) -> None:
+    for p in range(len(index)):
+        counts[index[p]] += 1
+
+
+@kernel
+def transpose(matrix: Matrix, first: int, places: Array, rows: Array, out: Array) -> None:
+    """Move each cell of the rows from `first` on to the next of its column's places."""
+    starts, columns, values = matrix
+    for i in range(first, len(starts) - 1):
+        for p in range(unsigned(starts[i]), unsigned(starts[i + 1])):
+            place = unsigned(places[columns[p]])
+            rows[place], out[place], places[columns[p]] = i, values[p], place + 1

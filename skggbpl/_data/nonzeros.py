@@ -27,7 +27,7 @@ def count_by_column(factor: Array) -> Array:
 
 
 def count_all(factor: Array) -> int:
-    return int(np.count_nonzero(factor != 0))  # NumPy is slow to count floats
+    return int(count_by_column(factor).sum())
 
 
 class Columns(NamedTuple):
